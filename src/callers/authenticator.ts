@@ -1,4 +1,5 @@
 import { Injectable } from '@nestjs/common';
+import type { IncomingHttpHeaders } from 'node:http';
 import { AuthConfig } from '../config/auth-config';
 import type { AuthUser } from '../config/auth-user';
 import { AUTHORIZATION } from '../config/caller-settings';
@@ -55,6 +56,8 @@ function together(user: Principal, caller: Principal): Identity {
 export class Authenticator {
   private readonly binding: SenderBinding;
   private readonly verifyApiKey: ApiKeyVerifier | undefined;
+  private readonly canAppNameUser: boolean;
+  private readonly callerHeader: string | undefined;
 
   constructor(
     private readonly config: AuthConfig,
@@ -62,9 +65,16 @@ export class Authenticator {
     private readonly service: TokenValidationService,
     redis: RedisConnections,
   ) {
-    const { callers, http } = config;
+    const { callers, http, trustUpstreamUser, testHooks } = config;
+    this.canAppNameUser = trustUpstreamUser || testHooks.actingUser !== undefined;
+    this.callerHeader = callers.callerHeader;
     this.binding = new SenderBinding(callers, redis);
     this.verifyApiKey = callers.apiKeys && apiKeyVerifier(callers.apiKeys, http);
+  }
+
+  /** The app or a test has replaced the service, or spies on it. */
+  private get isOverridden(): boolean {
+    return this.service.validateToken !== validateToken;
   }
 
   /** `undefined` when the call has no credential. A bad one throws. */
@@ -91,6 +101,21 @@ export class Authenticator {
     }
     const token = userToken ?? (cookie && tokenInCookie(source, cookie));
     return token && andThen(this.verify(token, source, now, false), alone);
+  }
+
+  /** Whether nothing that `authenticate` reads can take the place of a token in the user's header. */
+  goesByUserHeader(headers: IncomingHttpHeaders): boolean {
+    return (
+      !this.canAppNameUser &&
+      !this.isOverridden &&
+      (this.callerHeader === undefined || headers[this.callerHeader] === undefined) &&
+      (this.verifyApiKey === undefined || headers[API_KEY_HEADER] === undefined)
+    );
+  }
+
+  /** Whether the principal's token is the one in the user's header, and not one from a cookie. */
+  presents(source: CredentialSource, { raw }: Principal): boolean {
+    return raw !== undefined && tokenIn(source, this.config.callers.userHeader)?.raw === raw;
   }
 
   /** The principal of a further token, which `@Roles({ from: { header } })` names. */
@@ -128,16 +153,14 @@ export class Authenticator {
     now: number,
     isForwarded: boolean,
   ): MaybePromise<Principal> {
-    const verifying =
-      this.service.validateToken === validateToken
-        ? this.verifier.verify(token.raw, now)
-        : this.verifyByOverride(token.raw);
+    const verifying = this.isOverridden
+      ? this.verifyByOverride(token.raw)
+      : this.verifier.verify(token.raw, now);
     return andThen(verifying, (principal) =>
       this.binding.check(principal, token, source, isForwarded),
     );
   }
 
-  /** The app or a test has replaced the service, or spies on it. */
   private async verifyByOverride(raw: string): Promise<Principal> {
     const name = 'TokenValidationService';
     const user = await callApp(name, 'ISSUER_UNAVAILABLE', () => this.service.validateToken(raw));

@@ -7,6 +7,7 @@ import { KeyTracker } from '../redis/key-tracker';
 import { RedisConnections } from '../redis/redis-connections';
 import { ServerWatch } from '../redis/server-watch';
 import { monotonicNow } from '../support/clock';
+import type { CacheEntry } from '../support/expiring-cache';
 import type { MaybePromise } from '../support/maybe-promise';
 import { compileRole, type Access, type Role } from './access';
 import { isAmbiguous, KEY_PREFIXES, membershipKey, roleKey, sourcePrefix } from './cache-keys';
@@ -76,6 +77,12 @@ export class AccessCache implements OnModuleInit, OnApplicationShutdown {
     return tracker && monotonicNow() < tracker.trustedUntil;
   }
 
+  /** Whether a copy that has neither ended nor expired is sure to be current at `now`. */
+  vouchesForCopies(now: number): boolean {
+    const tracker = this.started?.tracker;
+    return tracker === undefined || now < tracker.trustedUntil;
+  }
+
   async onModuleInit(): Promise<void> {
     if (!this.config.hasOrganizations || !this.caches().store) return;
     await this.redis.whenSettled();
@@ -107,6 +114,16 @@ export class AccessCache implements OnModuleInit, OnApplicationShutdown {
   /** What `find` would give, if it last looked in this organization and its copies still stand. */
   findAgain({ place }: PlaceHolder, organizationId: unknown, now: number): Access | undefined {
     return place && place.organizationId === organizationId ? this.accessAt(place, now) : undefined;
+  }
+
+  /** The copies that `access` was read from, while both stand. */
+  copiesOf({ place }: PlaceHolder, access: Access, now: number): CacheEntry<unknown>[] | undefined {
+    const { members, roles } = this.caches();
+    const isSource =
+      place !== undefined &&
+      members.valueOf(place.member, now)?.membership === access.membership &&
+      roles.valueOf(place.role, now) === access.role;
+    return isSource ? [place.member, place.role] : undefined;
   }
 
   private accessAt({ membership, member, role: copy }: Place, now: number): Access | undefined {

@@ -1,10 +1,17 @@
 import type { Call } from '../transports/call';
 
+/** On a prototype: a bit for each of these accessors that it has. */
+const SHARED = Symbol('realmguard accessors');
+let count = 0;
+
+type Marked = { readonly [SHARED]?: number };
+
+const sharedBy = (object: Marked): number => object[SHARED] ?? 0;
+
 /** A property of requests that reads and writes a field of another object. */
 export class LazyProperty<Source> {
   private readonly accessor: PropertyDescriptor;
-  /** On a prototype that has the accessor. */
-  private readonly mark = Symbol();
+  private readonly bit = 1 << count++;
 
   constructor(
     private readonly name: string,
@@ -28,13 +35,15 @@ export class LazyProperty<Source> {
   /** Defining an accessor is slow, so where requests share a prototype it goes there, once. */
   defineOn(call: Call): void {
     const { request } = call;
-    if (this.mark in request && !Object.hasOwn(request, this.name)) return;
+    if (!(sharedBy(request) & this.bit) || Object.hasOwn(request, this.name)) this.define(call);
+  }
+
+  private define({ request, sharedPrototype: prototype }: Call): void {
     Object.defineProperty(request, this.name, this.accessor);
-    const prototype = call.sharedPrototype;
     if (!prototype || this.name in prototype) return;
     Object.defineProperties(prototype, {
       [this.name]: this.accessor,
-      [this.mark]: { value: true },
+      [SHARED]: { value: sharedBy(prototype) | this.bit, configurable: true },
     });
   }
 }

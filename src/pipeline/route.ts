@@ -28,6 +28,8 @@ export interface Route {
   readonly permissions: readonly PermissionsRule[];
   /** The policies that are known to meet `permissions`. A copy with other rules needs its own. */
   readonly metBy: WeakSet<object>;
+  /** The same token and role always get the same answer, whatever the time and the arguments. */
+  readonly isRepeatable: boolean;
   /** Every permission that is required or asked about. */
   readonly requirements: readonly Requirement[];
   readonly extensions: readonly ExtensionRule[];
@@ -49,6 +51,14 @@ interface RouteSetting {
 
 function ofType<T extends Rule['type']>(rules: readonly Rule[], type: T): (Rule & { type: T })[] {
   return rules.filter((rule): rule is Rule & { type: T } => rule.type === type);
+}
+
+/** A kind of rule that is not named here is decided anew on each call. */
+function isRepeatable(rule: Rule): boolean {
+  if (rule.type === 'auth') return rule.maxAge === undefined;
+  if (rule.type === 'roles') return typeof rule.from === 'string';
+  if (rule.type === 'organization') return rule.param === undefined;
+  return ['scopes', 'permissions', 'tokenPermissions'].includes(rule.type);
 }
 
 export function compileRoute(controller: Type, handler: Handler, setting: RouteSetting): Route {
@@ -116,6 +126,7 @@ export function compileRoute(controller: Type, handler: Handler, setting: RouteS
       ofType(rules, 'tokenPermissions').length === 0,
     permissions,
     metBy: new WeakSet(),
+    isRepeatable: !takesDomain && rules.every(isRepeatable),
     requirements,
     extensions,
     listedStages,

@@ -20,6 +20,15 @@ export function stageOf(guard: unknown): Stage | undefined {
   return classOf(guard)[GUARD_STAGE];
 }
 
+/** A guard finishes the route, unless the app places the guards and has listed a later one. */
+export function lastStageOf(
+  guardStage: Stage,
+  route: { readonly lastListedStage: Stage },
+  config: { readonly globalGuard: boolean },
+): Stage {
+  return guardStage < route.lastListedStage && !config.globalGuard ? guardStage : Stage.Permissions;
+}
+
 /** A subclass may not call `super`, so no stage is left for it to run. */
 export function isUnchangedGuard(guard: unknown): boolean {
   return Object.hasOwn(classOf(guard), GUARD_STAGE);

@@ -8,6 +8,8 @@ export interface RevocableToken {
   readonly issuedAt: number | undefined;
   /** What identifies the token, however it is spelt. */
   names(): readonly string[];
+  /** The hashes of `names()`, kept because each new entry has the token matched again. */
+  hashes?: readonly string[] | undefined;
   /** The version of the list in which the token was last found clean. */
   cleanIn: number;
 }
@@ -55,11 +57,11 @@ export class RevocationList {
       ...userIds.map((id) => entries.user.get(asStored(id))),
       issuedAt === undefined ? undefined : entries.lapsed.get(''),
     ];
-    const names = entries.token.size > 0 ? token.names() : [];
+    const hashes = entries.token.size > 0 ? (token.hashes ??= token.names().map(hashName)) : [];
     return (
       (sessionId === undefined ? undefined : entries.session.get(asStored(sessionId))) ??
       byTime.find(covers) ??
-      names.map((name) => entries.token.get(hashName(name))).find(Boolean)
+      hashes.map((hash) => entries.token.get(hash)).find(Boolean)
     );
   }
 

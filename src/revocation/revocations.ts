@@ -43,6 +43,11 @@ export class Revocations implements OnModuleInit, OnApplicationShutdown {
     return this.reader?.freshness.isCurrent;
   }
 
+  /** Changes whenever a token may have become revoked. */
+  get version(): number {
+    return this.list.version;
+  }
+
   onModuleInit(): Promise<void> {
     return (this.starting ??= this.start());
   }
@@ -56,12 +61,25 @@ export class Revocations implements OnModuleInit, OnApplicationShutdown {
   check(token: RevocableToken, now: number): MaybePromise<void> {
     const freshness = this.reader?.freshness;
     if (this.isStarted) {
-      if (!freshness || now < freshness.currentUntil) return this.refuseIfListed(token);
+      if (!freshness || now < freshness.currentUntil) return refuse(this.entryAgainst(token));
       if (!freshness.isCatchingUp) return this.checkAsIs(token);
     }
     return this.onModuleInit()
       .then(() => this.reader?.freshness.settled())
       .then((isSettled) => this.checkAsIs(token, isSettled));
+  }
+
+  /** Whether `check` would go by the list alone at this time, with no wait and no outage policy. */
+  isCurrentAt(time: number): boolean {
+    return this.isStarted && time < (this.reader?.freshness.currentUntil ?? Infinity);
+  }
+
+  /** What refuses the token in the list as it is, current or not. */
+  entryAgainst(token: RevocableToken): Revocation | undefined {
+    if (token.cleanIn === this.list.version) return undefined;
+    const entry = this.list.match(token);
+    if (!entry) token.cleanIn = this.list.version;
+    return entry;
   }
 
   /** For the id that `mapUser` gave the token's user. */
@@ -93,7 +111,7 @@ export class Revocations implements OnModuleInit, OnApplicationShutdown {
   }
 
   private checkAsIs(token: RevocableToken, isSettled = true): void {
-    this.refuseIfListed(token);
+    refuse(this.entryAgainst(token));
     if (!isSettled) {
       throw new AuthUnavailableError('REDIS_UNAVAILABLE', 'The revocations are still being read.');
     }
@@ -103,12 +121,6 @@ export class Revocations implements OnModuleInit, OnApplicationShutdown {
         "The revocations cannot be read from Redis, and revocation.whenRedisDown is 'refuse'.",
       );
     }
-  }
-
-  private refuseIfListed(token: RevocableToken): void {
-    if (token.cleanIn === this.list.version) return;
-    refuse(this.list.match(token));
-    token.cleanIn = this.list.version;
   }
 
   private sweep(): void {

@@ -1,15 +1,35 @@
 import { LRUCache } from 'lru-cache';
 import { monotonicNow } from './clock';
 
-/** It may be kept, to skip a lookup: once it has left its cache, it has no value and has ended. */
-export interface CacheEntry<T> {
-  value: T | undefined;
-  until: number;
+/** Something that was worked out from an entry, and must end when the entry leaves its cache. */
+export interface Dependent {
+  end(): void;
 }
 
-function end(entry: CacheEntry<unknown>): void {
-  entry.value = undefined;
-  entry.until = -Infinity;
+/** It may be kept, to skip a lookup: once it has left its cache, it has no value and has ended. */
+export class CacheEntry<T> {
+  private dependents: Set<Dependent> | undefined = undefined;
+
+  constructor(
+    public value: T | undefined,
+    public until: number,
+  ) {}
+
+  addDependent(dependent: Dependent): void {
+    (this.dependents ??= new Set()).add(dependent);
+  }
+
+  removeDependent(dependent: Dependent): void {
+    if (this.dependents?.delete(dependent) && this.dependents.size === 0) {
+      this.dependents = undefined;
+    }
+  }
+
+  end(): void {
+    this.value = undefined;
+    this.until = -Infinity;
+    for (const dependent of this.dependents ?? []) dependent.end();
+  }
 }
 
 /** A bounded cache whose entries end at a time on `monotonicNow()`. The least used go first. */
@@ -21,7 +41,7 @@ export class ExpiringCache<T, Key extends string | number = string> {
     this.entries = new LRUCache<Key, CacheEntry<T>>({
       max: maxEntries,
       maxSize: maxWeight,
-      dispose: end,
+      dispose: (entry) => entry.end(),
     });
   }
 
@@ -29,7 +49,7 @@ export class ExpiringCache<T, Key extends string | number = string> {
     return this.entry(key, now)?.value;
   }
 
-  entry(key: Key, now: number): Readonly<CacheEntry<T>> | undefined {
+  entry(key: Key, now: number): CacheEntry<T> | undefined {
     const entry = this.entries.get(key);
     if (entry === undefined || now < entry.until) return entry;
     this.entries.delete(key);
@@ -37,7 +57,7 @@ export class ExpiringCache<T, Key extends string | number = string> {
   }
 
   set(key: Key, value: T, until: number, weight: number = 1): void {
-    this.entries.set(key, { value, until }, { size: weight });
+    this.entries.set(key, new CacheEntry(value, until), { size: weight });
   }
 
   delete(key: Key): void {

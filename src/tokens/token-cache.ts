@@ -1,4 +1,4 @@
-import { ExpiringCache } from '../support/expiring-cache';
+import { ExpiringCache, type CacheEntry } from '../support/expiring-cache';
 import type { VerifiedToken } from './verified-token';
 
 /** Hashing a whole token would cost more than the rest of a warm request. */
@@ -7,7 +7,7 @@ const KEY_LENGTH = 12;
 const TYPICAL_LENGTH = 2048;
 
 /** A small integer, which a map finds with no string to hash. A clash only costs a verification. */
-function keyOf(raw: string): number {
+export function keyOf(raw: string): number {
   let key = 0;
   for (let index = Math.max(0, raw.length - KEY_LENGTH); index < raw.length; index++) {
     key = (Math.imul(key, 67) + raw.charCodeAt(index)) & 0x3fffffff;
@@ -28,6 +28,11 @@ export class TokenCache {
     if (token === undefined || token.raw !== raw) return undefined;
     // By the wall clock, which unlike `now` runs on while a machine is suspended.
     return Date.now() < token.expiresAt && token.key?.isTrusted(now) !== false ? token : undefined;
+  }
+
+  entryOf(token: VerifiedToken, now: number): CacheEntry<VerifiedToken> | undefined {
+    const entry = this.entries.entry(keyOf(token.raw), now);
+    return entry?.value === token ? entry : undefined;
   }
 
   set(token: VerifiedToken, until: number, weight: number): void {

@@ -6,7 +6,7 @@ import { invalidToken } from '../errors/auth-error';
 import { AuthLog } from '../errors/auth-log';
 import { Revocations } from '../revocation/revocations';
 import { monotonicNow } from '../support/clock';
-import { ExpiringCache } from '../support/expiring-cache';
+import { ExpiringCache, type CacheEntry } from '../support/expiring-cache';
 import { copyData } from '../support/json';
 import type { MaybePromise } from '../support/maybe-promise';
 import { SharedCalls } from '../support/shared-calls';
@@ -50,6 +50,11 @@ export class TokenVerifier {
     this.log.events.lookedUp('token', cached ? 'memory' : 'miss');
     if (cached) return this.admit(cached, now);
     return this.verifyAnew(raw).then((token) => this.admit(token, monotonicNow()));
+  }
+
+  /** The cache entry that holds this very object. */
+  entryOf(token: VerifiedToken, now: number): CacheEntry<VerifiedToken> | undefined {
+    return this.cache.entryOf(token, now);
   }
 
   private admit(token: VerifiedToken, now: number): MaybePromise<Principal> {

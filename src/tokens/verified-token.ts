@@ -51,11 +51,12 @@ export class VerifiedToken implements Principal, RevocableToken {
   readonly key: SigningKey | undefined;
   policy: CompiledPolicy | undefined = undefined;
   place: Place | undefined = undefined;
+  hashes: readonly string[] | undefined = undefined;
   cleanIn = 0;
   private readonly isOpaque: boolean;
 
   constructor(
-    readonly raw: string,
+    public raw: string,
     jws: Jws | undefined,
     { claims, key }: Verdict,
     readonly settings: IssuerSettings,
@@ -72,6 +73,12 @@ export class VerifiedToken implements Principal, RevocableToken {
     this.expiresAt = (timeOf(claims.exp ?? stated.exp) ?? Infinity) * 1000;
     this.key = key;
     this.isOpaque = jws === undefined;
+  }
+
+  /** Makes `raw` a slice of `text`, which ends with it, so that holding both costs one copy. */
+  shareWith(text: string): void {
+    const end = text.slice(-this.raw.length);
+    if (end === this.raw) this.raw = end;
   }
 
   names(): readonly string[] {

@@ -54,6 +54,11 @@ export class OrganizationStage {
     private readonly log: AuthLog,
   ) {}
 
+  /** The app or a test has replaced the service, or spies on it. */
+  get isOverridden(): boolean {
+    return this.service.resolvePermissions !== resolvePermissions;
+  }
+
   run(evaluation: Evaluation, { user: principal }: Identity): MaybePromise<void> {
     const { route } = evaluation;
     if (!route.organization) return;
@@ -73,7 +78,7 @@ export class OrganizationStage {
   private admitAgain(evaluation: Evaluation, principal: Principal): boolean {
     const { route, call, now } = evaluation;
     const isByHeader = route.organization === 'member' && route.organizationParams.length === 0;
-    if (!isByHeader || this.service.resolvePermissions !== resolvePermissions) return false;
+    if (!isByHeader || this.isOverridden) return false;
     const id = call.header(ORG_ID_HEADER);
     const access = this.cache.findAgain(principal, id, now);
     if (access) evaluation.admitted(id as string, access);
@@ -101,8 +106,7 @@ export class OrganizationStage {
   private find(principal: Principal, id: string, now: number): MaybePromise<Access | null> {
     const { user } = principal;
     if (principal.organizations) return accessOfKey(principal, id);
-    if (this.service.resolvePermissions !== resolvePermissions)
-      return this.askOverride(id, user.id);
+    if (this.isOverridden) return this.askOverride(id, user.id);
     const { decider } = this.extensions;
     if (!decider || this.config.hasOrganizations)
       return this.cache.find(id, user.id, now, principal);
@@ -111,7 +115,6 @@ export class OrganizationStage {
       .then(([role]) => (role === undefined ? null : bareAccess(id, user.id, role)));
   }
 
-  /** The app or a test has replaced the service, or spies on it. */
   private askOverride(id: string, userId: string): Promise<Access | null> {
     return callApp('OrganizationPermissionsService', 'GATEWAY_UNAVAILABLE', async () => {
       const payload = await this.service.resolvePermissions(id, userId);
