@@ -1,9 +1,9 @@
 import { calculateJwkThumbprint, EmbeddedJWK, jwtVerify, type JWK } from 'jose';
-import { createHash } from 'node:crypto';
 import type { CallerSettings } from '../config/caller-settings';
 import { AuthenticationError } from '../errors/auth-error';
 import { epochSeconds } from '../support/clock';
 import { isText } from '../support/json';
+import { sha256 } from '../support/sha256';
 import { messageOf, quote } from '../support/text';
 import { PUBLIC_KEY_ALGORITHMS } from '../tokens/key-set';
 import type { CredentialSource, HttpFacts } from './credential-source';
@@ -15,9 +15,6 @@ const ORIGIN = /^\w+:\/\/[^/\\?#@]+$/;
 const REWRITTEN_PATH = /\\|\/(\.|%2e){1,2}(\/|$)/i;
 
 type DpopSettings = NonNullable<CallerSettings['dpop']>;
-
-export const sha256 = (data: string | Buffer): string =>
-  createHash('sha256').update(data).digest('base64url');
 
 function refuse(detail: string): never {
   throw new AuthenticationError('INVALID_DPOP_PROOF', detail, {

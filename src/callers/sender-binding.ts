@@ -2,10 +2,11 @@ import type { CallerSettings } from '../config/caller-settings';
 import { AuthenticationError, invalidToken } from '../errors/auth-error';
 import type { RedisConnections } from '../redis/redis-connections';
 import type { MaybePromise } from '../support/maybe-promise';
+import { sha256 } from '../support/sha256';
 import type { Principal } from '../tokens/verified-token';
 import { clientCertificate } from './client-certificate';
 import type { CredentialSource } from './credential-source';
-import { checkDpopProof, sha256 } from './dpop-proof';
+import { checkDpopProof } from './dpop-proof';
 import type { PresentedToken } from './presented-token';
 import { ProofLedger } from './proof-ledger';
 

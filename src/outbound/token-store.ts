@@ -1,7 +1,7 @@
 import { decodeJwt } from 'jose';
-import { createHash } from 'node:crypto';
 import { monotonicNow } from '../support/clock';
 import { ExpiringCache } from '../support/expiring-cache';
+import { sha256 } from '../support/sha256';
 import { SharedCalls } from '../support/shared-calls';
 import type { IssuedToken, TokenRequest } from './token-request';
 
@@ -23,7 +23,7 @@ interface Entry {
 /** The whole subject token is in the key, and none of its claims: nothing here has verified them. */
 function keyOf({ subject, audience, scope, issuer }: TokenRequest): string {
   const key = JSON.stringify([issuer, subject, audience, scope]);
-  return subject === undefined ? key : createHash('sha256').update(key).digest('base64');
+  return subject === undefined ? key : sha256(key, 'base64');
 }
 
 /** The unverified `exp` can only shorten the reuse. */

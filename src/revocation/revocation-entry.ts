@@ -1,5 +1,3 @@
-import { createHash } from 'node:crypto';
-
 export const STREAM = 'realmguard:revocations:v1';
 /** The most entries that are read, written or deleted at once. */
 export const BATCH = 2000;
@@ -47,8 +45,4 @@ export function fromFields(streamId: string, fields: readonly string[]): Revocat
 /** An id as it comes back from Redis: UTF-8 has no lone surrogates. */
 export function asStored(id: string): string {
   return id.replace(/\p{Cs}/gu, '\ufffd');
-}
-
-export function hashName(name: string): string {
-  return createHash('sha256').update(name).digest('base64url');
 }

@@ -1,4 +1,5 @@
-import { asStored, hashName, NEVER, type Revocation } from './revocation-entry';
+import { sha256 } from '../support/sha256';
+import { asStored, NEVER, type Revocation } from './revocation-entry';
 
 /** What the list needs to know of a verified token. */
 export interface RevocableToken {
@@ -57,7 +58,8 @@ export class RevocationList {
       ...userIds.map((id) => entries.user.get(asStored(id))),
       issuedAt === undefined ? undefined : entries.lapsed.get(''),
     ];
-    const hashes = entries.token.size > 0 ? (token.hashes ??= token.names().map(hashName)) : [];
+    const hashes =
+      entries.token.size > 0 ? (token.hashes ??= token.names().map((name) => sha256(name))) : [];
     return (
       (sessionId === undefined ? undefined : entries.session.get(asStored(sessionId))) ??
       byTime.find(covers) ??

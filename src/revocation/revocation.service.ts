@@ -3,8 +3,9 @@ import { AuthConfig } from '../config/auth-config';
 import { MAX_CLOCK_TOLERANCE_SECONDS } from '../config/issuer-settings';
 import { epochSeconds } from '../support/clock';
 import { expectId } from '../support/json';
+import { sha256 } from '../support/sha256';
 import { IssuerDirectory } from './issuer-directory';
-import { hashName, NEVER, type Revocation } from './revocation-entry';
+import { NEVER, type Revocation } from './revocation-entry';
 import { Revocations } from './revocations';
 
 /** Whose tokens are revoked, and up to when. */
@@ -46,7 +47,7 @@ export class RevocationService {
           : Math.min(Math.ceil(expiresAt) + MAX_CLOCK_TOLERANCE_SECONDS, NEVER);
       // With Redis down, the token's other name must still be held here and written later.
       await this.revocations
-        .record({ kind: 'token', issuer, id: hashName(name), at: 0, until })
+        .record({ kind: 'token', issuer, id: sha256(name), at: 0, until })
         .catch((error: unknown) => (failure = error));
     }
     if (failure) throw failure;

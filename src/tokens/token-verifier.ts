@@ -1,5 +1,4 @@
 import { Injectable } from '@nestjs/common';
-import { createHash } from 'node:crypto';
 import { AuthConfig } from '../config/auth-config';
 import { callApp } from '../errors/app-callback';
 import { invalidToken } from '../errors/auth-error';
@@ -9,6 +8,7 @@ import { monotonicNow } from '../support/clock';
 import { ExpiringCache, type CacheEntry } from '../support/expiring-cache';
 import { copyData } from '../support/json';
 import type { MaybePromise } from '../support/maybe-promise';
+import { sha256 } from '../support/sha256';
 import { SharedCalls } from '../support/shared-calls';
 import { quote } from '../support/text';
 import { adoptUser } from './claims-to-user';
@@ -98,7 +98,7 @@ export class TokenVerifier {
     const verify = async (): Promise<VerifiedToken> => {
       const startedAt = monotonicNow();
       // Of the whole token, so that junk cannot borrow the lane of a valid one.
-      const digest = isOnline && createHash('sha256').update(raw).digest('base64');
+      const digest = isOnline && sha256(raw, 'base64');
       const lane = digest && this.recent.get(digest, startedAt) ? 'recent' : 'new';
       const verdict = await issuer.verify(raw, jws, lane);
       const token = new VerifiedToken(raw, jws, verdict, settings);

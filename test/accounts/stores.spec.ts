@@ -15,7 +15,7 @@ import {
 } from 'nestjs-realmguard/accounts/typeorm';
 import { accountStoreContract, sessionStoreContract } from 'nestjs-realmguard/testing';
 import { Column, DataSource, Entity, type DataSourceOptions } from 'typeorm';
-import { hashName } from '../../src/revocation/revocation-entry';
+import { sha256 } from '../../src/support/sha256';
 import { startRedis } from '../support/redis';
 import { waitFor } from '../support/wait';
 import { startPostgres } from './postgres';
@@ -118,10 +118,10 @@ describe('the TypeORM schema', () => {
       }).initialize();
       const [hash, later] = [await hashPassword(PASSWORD, CHEAP), Date.now() + 3_600_000];
       const refreshToken = `${'f'.repeat(43)}.${'s'.repeat(43)}`;
-      const sessionId = hashName('f'.repeat(43)).slice(0, 32);
+      const sessionId = sha256('f'.repeat(43)).slice(0, 32);
       const rows = {
         accounts: `'a1', 'old@example.com', true, 'old', '["admin"]', 'active', '${hash}', '[]', 1, NULL, 'stamp', 7, 1, 'ali'`,
-        sessions: `'${sessionId}', 'a1', NULL, '{}', 'stamp', '${hashName(refreshToken)}', NULL, '{}', ${Date.now()}, ${Date.now()}, ${later}, ${later}`,
+        sessions: `'${sessionId}', 'a1', NULL, '{}', 'stamp', '${sha256(refreshToken)}', NULL, '{}', ${Date.now()}, ${Date.now()}, ${later}, ${later}`,
         logins: `'l1', 'a1', ${Date.now()}, 'password', 'success', '{}'`,
         one_time_tokens: `'h', 'password-reset', '{}', ${later}`,
         counters: `'c', 2, ${later}`,

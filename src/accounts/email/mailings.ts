@@ -1,8 +1,8 @@
 import { Injectable, type BeforeApplicationShutdown } from '@nestjs/common';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { AuthLog } from '../../errors/auth-log';
-import { hashName } from '../../revocation/revocation-entry';
 import { withDeadline } from '../../support/deadline';
+import { sha256 } from '../../support/sha256';
 import { messageOf } from '../../support/text';
 import { causeOf } from '../account-error';
 import { Stores } from '../stores/stores';
@@ -41,7 +41,7 @@ export class Mailings implements BeforeApplicationShutdown {
 
   /** Counts a mail to `recipient`, and says whether it may go. */
   async admits(kind: keyof typeof MAILS_PER_WINDOW, recipient: string): Promise<boolean> {
-    const key = `${kind}:${hashName(recipient)}`;
+    const key = `${kind}:${sha256(recipient)}`;
     const { count } = await this.stores.sessions.incrementCounter(key, WINDOW_MS);
     if (count <= MAILS_PER_WINDOW[kind]) return true;
     const limit = `${MAILS_PER_WINDOW[kind]} ${kind} in 15 minutes`;

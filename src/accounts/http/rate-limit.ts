@@ -1,6 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import { AuthLog } from '../../errors/auth-log';
-import { hashName } from '../../revocation/revocation-entry';
+import { sha256 } from '../../support/sha256';
 import { accountError } from '../account-error';
 import { AccountsSettings } from '../config/settings';
 import { addressOf } from '../sessions/device';
@@ -28,7 +28,7 @@ export class RateLimit {
   async check(route: string, { request, response }: Exchange): Promise<void> {
     const { rateLimit } = this.settings;
     if (!rateLimit) return;
-    const key = `rate:${route}:${hashName(networkOf(addressOf(request) ?? ''))}`;
+    const key = `rate:${route}:${sha256(networkOf(addressOf(request) ?? ''))}`;
     const { count, expiresAt } = await this.stores.sessions.incrementCounter(
       key,
       rateLimit.windowMs,

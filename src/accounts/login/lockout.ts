@@ -1,5 +1,5 @@
 import { Injectable } from '@nestjs/common';
-import { hashName } from '../../revocation/revocation-entry';
+import { sha256 } from '../../support/sha256';
 import { withoutSecrets } from '../account';
 import { accountError } from '../account-error';
 import { AccountEvents } from '../account-events';
@@ -22,7 +22,7 @@ type Factor = 'password' | 'code';
 const COUNTERS = { password: 'failures', code: 'code-failures' };
 
 const keyOf = (subject: Pick<AccountRecord, 'id'> | string, factor: Factor = 'password'): string =>
-  `${COUNTERS[factor]}:${hashName(typeof subject === 'string' ? `name:${subject}` : `id:${subject.id}`)}`;
+  `${COUNTERS[factor]}:${sha256(typeof subject === 'string' ? `name:${subject}` : `id:${subject.id}`)}`;
 
 export function refuseIfLocked({ lockedUntil }: AccountRecord): void {
   if (lockedUntil && lockedUntil.getTime() > Date.now()) throw accountError('ACCOUNT_LOCKED');

@@ -1,6 +1,6 @@
 import { Injectable } from '@nestjs/common';
-import { hashName } from '../../revocation/revocation-entry';
 import type { JsonObject } from '../../support/json';
+import { sha256 } from '../../support/sha256';
 import { randomSecret } from '../sessions/refresh-token';
 import { Stores } from '../stores/stores';
 
@@ -11,7 +11,7 @@ export interface TokenPurpose<Data extends JsonObject> {
 }
 
 const hashOf = ({ name }: TokenPurpose<JsonObject>, token: string): string =>
-  hashName(`${name}:${token}`);
+  sha256(`${name}:${token}`);
 
 /** Random tokens that work once, for one purpose. Only their hashes are stored. */
 @Injectable()

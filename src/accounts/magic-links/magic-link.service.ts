@@ -1,6 +1,6 @@
 import { Injectable } from '@nestjs/common';
-import { hashName } from '../../revocation/revocation-entry';
 import type { JsonObject } from '../../support/json';
+import { sha256 } from '../../support/sha256';
 import { readEmail, withoutSecrets } from '../account';
 import { accountError, isAccountError } from '../account-error';
 import { AccountService } from '../account.service';
@@ -61,7 +61,7 @@ export class MagicLinkService {
     if (this.settings.bindToBrowser && !browserSecret) {
       throw new TypeError('magicLinks.bindToBrowser is on, so request() needs a browserSecret.');
     }
-    const browser = browserSecret ? hashName(browserSecret) : null;
+    const browser = browserSecret ? sha256(browserSecret) : null;
     const link = { email: readEmail(email), browser, organizationId };
     this.mailings.start('A magic link', () => this.mail(link));
   }
@@ -97,7 +97,7 @@ export class MagicLinkService {
     const link = await this.tokens.peek(MAGIC_LINK, token);
     if (!link) throw invalid;
     const { email, securityStamp, browser, organizationId } = link;
-    if (browser && browser !== hashName(browserSecret)) throw accountError('WRONG_BROWSER');
+    if (browser && browser !== sha256(browserSecret)) throw accountError('WRONG_BROWSER');
     const found = await this.stores.accounts.findByEmail(email);
     if (securityStamp !== null && found?.securityStamp !== securityStamp) throw invalid;
     if (!found && !this.settings.createAccounts) throw accountError('REGISTRATION_CLOSED');

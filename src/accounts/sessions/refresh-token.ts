@@ -1,5 +1,5 @@
 import { createHmac, randomBytes } from 'node:crypto';
-import { hashName } from '../../revocation/revocation-entry';
+import { sha256 } from '../../support/sha256';
 
 // `<family>.<secret>`. The family part stays for the life of a session, and the session id is its
 // hash. So a token of any age leads to its session, and a session id, which is no secret, does not
@@ -18,7 +18,7 @@ export function isSessionId(value: unknown): value is string {
 /** `undefined` for what cannot be a refresh token. */
 export function sessionIdOf(token: unknown): string | undefined {
   const family = typeof token === 'string' ? FORM.exec(token)?.[1] : undefined;
-  return family && hashName(family).slice(0, SESSION_ID_LENGTH);
+  return family && sha256(family).slice(0, SESSION_ID_LENGTH);
 }
 
 /** Derived, so that parallel tabs can all be given the same one although it is never stored. */

@@ -1,7 +1,7 @@
 import { Injectable } from '@nestjs/common';
 import type { Claims } from '../../config/auth-user';
-import { hashName } from '../../revocation/revocation-entry';
 import { expectId } from '../../support/json';
+import { sha256 } from '../../support/sha256';
 import { quote } from '../../support/text';
 import { upholds } from '../account';
 import { accountError, type AccountError } from '../account-error';
@@ -82,7 +82,7 @@ export class SessionService {
       organizationId: organizationId === undefined ? null : String(organizationId),
       claims: this.signer.customClaims(claims),
       securityStamp: account?.securityStamp ?? null,
-      tokenHash: hashName(token),
+      tokenHash: sha256(token),
       rotationSalt: null,
       device: deviceOf(request),
       createdAt: now,
@@ -107,7 +107,7 @@ export class SessionService {
     { request }: Pick<SessionOptions, 'request'> = {},
   ): Promise<TokenPair> {
     let session = await this.sessionOf(refreshToken);
-    if (session.tokenHash === hashName(refreshToken)) {
+    if (session.tokenHash === sha256(refreshToken)) {
       const pair = await this.rotate(session, refreshToken, request);
       if (pair) return pair;
       session = await this.sessionOf(refreshToken);
@@ -116,7 +116,7 @@ export class SessionService {
     const { id: sessionId, userId, rotationSalt, refreshedAt } = session;
     const successor = successorOf(refreshToken, rotationSalt ?? '');
     const isInGrace = refreshGraceMs > 0 && Date.now() - refreshedAt < refreshGraceMs;
-    if (isInGrace && hashName(successor) === session.tokenHash) {
+    if (isInGrace && sha256(successor) === session.tokenHash) {
       return this.signer.pairFor(session, await this.admit(session), successor);
     }
     // RFC 9700 §4.14.2: two parties hold this family, and nothing tells which is the thief.
@@ -170,7 +170,7 @@ export class SessionService {
     const successor = successorOf(token, rotationSalt);
     const rotated: SessionRecord = {
       ...session,
-      tokenHash: hashName(successor),
+      tokenHash: sha256(successor),
       rotationSalt,
       device: { ...session.device, address: addressOf(request) ?? session.device.address },
       refreshedAt: now,

@@ -1,5 +1,4 @@
 import {
-  createHash,
   createPrivateKey,
   createPublicKey,
   createSecretKey,
@@ -8,6 +7,7 @@ import {
 } from 'node:crypto';
 import { types } from 'node:util';
 import type { OptionReader } from '../../config/option-reader';
+import { sha256 } from '../../support/sha256';
 import type { SigningKey } from '../../tokens/key-source';
 
 /** A key as PEM text, as a JWK or as a `KeyObject`. */
@@ -84,7 +84,7 @@ function readKeys(reader: OptionReader): Signing | undefined {
       return reader.problem(`keys[${index}]`, `must be a PEM, JWK or KeyObject: ${kinds}.`) ?? [];
     }
     const der = key.export({ type: 'spki', format: 'der' });
-    return [{ key, alg, kid: createHash('sha256').update(der).digest('base64url') }];
+    return [{ key, alg, kid: sha256(der) }];
   });
   if (found.length < inputs.length) return undefined;
   const privateKey = toKey(inputs[0], 'private');

@@ -1,6 +1,6 @@
 import type { HttpSettings } from '../../config/connection-settings';
-import { hashName } from '../../revocation/revocation-entry';
 import { asId, isObject, isText, type JsonObject } from '../../support/json';
+import { sha256 } from '../../support/sha256';
 import { quote } from '../../support/text';
 import { basicAuthorization, unexpectedReply, type HttpClient } from '../../upstream/http-client';
 import { Upstream } from '../../upstream/upstream';
@@ -67,7 +67,7 @@ export abstract class Provider<Settings extends ProviderSettings = ProviderSetti
       redirect_uri: attempt.redirectUri,
       scope: scopes.join(' '),
       state,
-      code_challenge: hashName(attempt.codeVerifier),
+      code_challenge: sha256(attempt.codeVerifier),
       code_challenge_method: 'S256',
       nonce: 'issuer' in this.settings ? attempt.nonce : '',
     };

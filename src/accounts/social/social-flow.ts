@@ -1,7 +1,7 @@
 import { Injectable } from '@nestjs/common';
 import { AuthConfig } from '../../config/auth-config';
 import { AuthLog } from '../../errors/auth-log';
-import { hashName } from '../../revocation/revocation-entry';
+import { sha256 } from '../../support/sha256';
 import { quote } from '../../support/text';
 import { HttpClient } from '../../upstream/http-client';
 import { accountError, invalidRequest } from '../account-error';
@@ -78,7 +78,7 @@ export class SocialFlow {
     // RFC 9700 §4.4.2: a redirect URI for each provider, so that one cannot answer for another.
     const redirectUri = `${this.settings.baseUrl}/callbacks/${name}`;
     const attempt = { redirectUri, codeVerifier: randomSecret(), nonce: randomSecret() };
-    const state = { ...intent, ...attempt, provider: name, browser: hashName(browserSecret) };
+    const state = { ...intent, ...attempt, provider: name, browser: sha256(browserSecret) };
     const { token } = await this.tokens.issue(SOCIAL_STATE, state, STATE_MS);
     return provider.authorizationUrl(token, attempt);
   }
@@ -90,7 +90,7 @@ export class SocialFlow {
     browserSecret: string | undefined,
   ): Promise<SocialState> {
     const state = await this.tokens.peek(SOCIAL_STATE, token);
-    if (state && state.browser !== hashName(browserSecret ?? '')) {
+    if (state && state.browser !== sha256(browserSecret ?? '')) {
       throw socialFailure(
         'The browser that came back has not the cookie of this login. ' +
           'If every login ends so, begin them at the host of social.baseUrl.',

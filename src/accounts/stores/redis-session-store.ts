@@ -1,5 +1,5 @@
 import type { Cluster, Redis } from 'ioredis';
-import { hashName } from '../../revocation/revocation-entry';
+import { sha256 } from '../../support/sha256';
 import type { Counter, OneTimeTokenRecord, SessionRecord, SessionStore } from './session-store';
 
 // Each script touches one key, so that a cluster can run it.
@@ -105,7 +105,7 @@ export class RedisSessionStore implements SessionStore {
   }
 
   private indexOf(userId: string): string {
-    return this.key('user-sessions', hashName(userId));
+    return this.key('user-sessions', sha256(userId));
   }
 
   private key(thing: string, id: string): string {

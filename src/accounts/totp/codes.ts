@@ -1,4 +1,4 @@
-import { hashName } from '../../revocation/revocation-entry';
+import { sha256 } from '../../support/sha256';
 import { loadPeer } from '../peers';
 
 /** How codes are made. Many authenticator apps know only the defaults. */
@@ -61,7 +61,7 @@ export function verifyTotpCode(
 
 /** Whatever its case, spaces and dashes. */
 export function hashRecoveryCode(accountId: string, code: string): string {
-  return hashName(`${accountId}:${code.replace(/[\s-]/g, '').toUpperCase()}`);
+  return sha256(`${accountId}:${code.replace(/[\s-]/g, '').toUpperCase()}`);
 }
 
 export function newRecoveryCodes(accountId: string): { codes: string[]; hashes: string[] } {

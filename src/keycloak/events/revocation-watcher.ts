@@ -1,10 +1,10 @@
-import { createHash } from 'node:crypto';
 import type { AuthConfig } from '../../config/auth-config';
 import { AuthConfigurationError } from '../../errors/configuration-error';
 import type { OrganizationPermissionsService } from '../../organizations/organization-permissions.service';
 import type { RedisConnections } from '../../redis/redis-connections';
 import type { RevocationService, RevokeOptions } from '../../revocation/revocation.service';
 import { withDeadline } from '../../support/deadline';
+import { sha256 } from '../../support/sha256';
 import { quote, withoutTrailingSlash } from '../../support/text';
 import type { AdminConnection } from '../admin/admin-connection';
 import type { AdminContext } from '../admin/admin-context';
@@ -60,7 +60,7 @@ export class RevocationWatcher {
     const { config, redis } = this.auth;
     const source = config.permissionSource;
     const shared = {
-      name: `revocations.${createHash('sha256').update(this.issuer).digest('hex').slice(0, 16)}`,
+      name: `revocations.${sha256(this.issuer, 'hex').slice(0, 16)}`,
       pollIntervalMs: this.context.settings.watcher?.pollIntervalMs,
       startAt: new Date(Date.now() - config.revocation.maxTokenLifetimeSeconds * 1000),
       // The checkpoint must live and die with the revocations. With no Redis each instance has its own.

@@ -1,6 +1,6 @@
-import { createHash } from 'node:crypto';
 import type { Membership, PermissionSource, RolePermission } from '../../config/permission-source';
 import { copyData } from '../../support/json';
+import { sha256 } from '../../support/sha256';
 import { quote } from '../../support/text';
 import { TransientError } from '../../upstream/upstream';
 import type { AdminConnection, Query } from '../admin/admin-connection';
@@ -44,7 +44,7 @@ export class OrganizationSource implements PermissionSource {
       groups: [...settings.groups],
       roles: [...settings.roles],
     });
-    this.cacheName = `keycloak-${createHash('sha256').update(text).digest('hex').slice(0, 24)}`;
+    this.cacheName = `keycloak-${sha256(text, 'hex').slice(0, 24)}`;
   }
 
   async fetchUserRole(organizationId: string, userId: string): Promise<Membership | null> {

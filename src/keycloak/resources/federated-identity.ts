@@ -1,7 +1,7 @@
-import { createHash } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { monotonicNow } from '../../support/clock';
 import { isAuthError } from '../../errors/auth-error';
+import { sha256 } from '../../support/sha256';
 import { quote } from '../../support/text';
 import type { AdminContext } from '../admin/admin-context';
 import { ConflictError, NotFoundError, UnavailableError } from '../admin/errors';
@@ -97,7 +97,7 @@ export class FederatedIdentityApi {
     const { settings, redis } = this.context;
     // Some databases compare without case or trailing spaces.
     const subject = [settings.realmName, provider, externalId.trim()];
-    const name = createHash('sha256').update(JSON.stringify(subject).toLowerCase()).digest('hex');
+    const name = sha256(JSON.stringify(subject).toLowerCase(), 'hex');
     const store = redis.isConfigured ? new RedisStore(redis, 'keycloak-link') : this.localLocks;
     const lock = new Lease(store, name, LOCK_MS);
     const deadline = monotonicNow() + settings.timeoutMs;

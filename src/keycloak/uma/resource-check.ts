@@ -1,4 +1,3 @@
-import { createHash } from 'node:crypto';
 import type { AuthConfig } from '../../config/auth-config';
 import { AuthorizationError } from '../../errors/auth-error';
 import { AuthConfigurationError } from '../../errors/configuration-error';
@@ -7,6 +6,7 @@ import type { PipelineExtensions } from '../../pipeline/extensions';
 import { monotonicNow } from '../../support/clock';
 import { ExpiringCache } from '../../support/expiring-cache';
 import { asId } from '../../support/json';
+import { sha256 } from '../../support/sha256';
 import { SharedCalls } from '../../support/shared-calls';
 import { quote } from '../../support/text';
 import type { IssuerRegistry } from '../../tokens/issuer-registry';
@@ -102,9 +102,7 @@ export class ResourceCheck {
     lane: string,
   ): Promise<Decision> {
     const { cacheTtlMs } = this.settings;
-    const key = createHash('sha256')
-      .update(JSON.stringify([token, question]))
-      .digest('base64');
+    const key = sha256(JSON.stringify([token, question]), 'base64');
     return (
       this.decisions.get(key) ??
       this.calls.run(key, async () => {
