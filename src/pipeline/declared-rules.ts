@@ -8,6 +8,8 @@ type Key = string | symbol;
 /** The decorators that bear on one handler. */
 interface Declared {
   readonly key: Key | undefined;
+  /** The handler is a method of the class, and not a function that one instance has made. */
+  readonly isOfClass: boolean;
   /** A `@Public()` holds, with none of our guards listed nearer to the handler than it is. */
   readonly isOpened: boolean;
   /** Our guards in `@UseGuards`. */
@@ -106,6 +108,7 @@ export function readDeclared(type: Type, handler: Handler): Declared {
   const levels = isMethodPublic ? methodLevels : [...classLevels, ...methodLevels];
   return {
     key,
+    isOfClass: definers.some((prototype) => valueAt(prototype, key as Key) === handler),
     isOpened: isMethodPublic || classGuards[publicAt]?.length === guards.length,
     guards,
     rules: [...new Set(levels.flat().filter(isRequirement))],

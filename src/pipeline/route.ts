@@ -126,7 +126,8 @@ export function compileRoute(controller: Type, handler: Handler, setting: RouteS
       ofType(rules, 'tokenPermissions').length === 0,
     permissions,
     metBy: new WeakSet(),
-    isRepeatable: !takesDomain && rules.every(isRepeatable),
+    // A handler that an instance has bound to itself may hold a whole request, so it is not kept.
+    isRepeatable: declared.isOfClass && !takesDomain && rules.every(isRepeatable),
     requirements,
     extensions,
     listedStages,

@@ -3,12 +3,12 @@ import { AuthConfig } from '../config/auth-config';
 import { AuthenticationError, AuthUnavailableError } from '../errors/auth-error';
 import { AuthLog } from '../errors/auth-log';
 import { RedisConnections } from '../redis/redis-connections';
-import { epochSeconds } from '../support/clock';
 import type { MaybePromise } from '../support/maybe-promise';
 import { asStored, type Revocation } from './revocation-entry';
 import { RevocationList, type RevocableToken } from './revocation-list';
 import { StreamReader } from './stream-reader';
 import { StreamWriter } from './stream-writer';
+import { SweepClock } from './sweep-clock';
 
 const SWEEP_MS = 60_000;
 
@@ -26,6 +26,7 @@ const REASONS: Record<Revocation['kind'], string> = {
 @Injectable()
 export class Revocations implements OnModuleInit, OnApplicationShutdown {
   private readonly list = new RevocationList();
+  private readonly clock = new SweepClock();
   private reader: StreamReader | undefined;
   private writer: StreamWriter | undefined;
   private sweeper: NodeJS.Timeout | undefined;
@@ -124,7 +125,7 @@ export class Revocations implements OnModuleInit, OnApplicationShutdown {
   }
 
   private sweep(): void {
-    const { dropped, marks } = this.list.sweep(epochSeconds());
+    const { dropped, marks } = this.list.sweep(this.clock.read());
     for (const mark of marks) {
       const replaced = this.list.add(mark);
       this.writer?.offer(mark);

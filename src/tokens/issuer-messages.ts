@@ -92,13 +92,12 @@ export class IssuerMessages {
       }),
     );
     const causes = outcomes.flatMap((one): unknown[] => ('reason' in one ? [one.reason] : []));
-    const outages = causes.filter((cause) => cause instanceof AuthUnavailableError);
-    const unstored = outages.find(({ code }) => code === 'REDIS_UNAVAILABLE');
-    if (causes.length < outcomes.length && !unstored) return;
+    // An issuer whose keys cannot be fetched may be such a second name, so the push is not done.
+    const outage = causes.find((cause) => cause instanceof AuthUnavailableError);
+    if (outage) throw outage;
+    if (causes.length < outcomes.length) return;
     const details = causes.map((cause) => (isAuthError(cause) ? cause.detail : messageOf(cause)));
-    throw (
-      unstored ?? outages[0] ?? invalidToken(['No listed issuer takes it.', ...details].join(' '))
-    );
+    throw invalidToken(['No listed issuer takes it.', ...details].join(' '));
   }
 }
 

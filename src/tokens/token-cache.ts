@@ -17,9 +17,12 @@ export function keyOf(raw: string): number {
 
 /** Verified tokens. An entry is found by the token's end, and then compared in full. */
 export class TokenCache {
+  /** Advances as new tokens fill a quarter of the room. One that is used in each turn stays. */
+  turn = 0;
+  private filled = 0;
   private readonly entries: ExpiringCache<VerifiedToken, number>;
 
-  constructor(maxTokens: number) {
+  constructor(private readonly maxTokens: number) {
     this.entries = new ExpiringCache(maxTokens, maxTokens * TYPICAL_LENGTH);
   }
 
@@ -30,6 +33,7 @@ export class TokenCache {
     return Date.now() < token.expiresAt && token.key?.isTrusted(now) !== false ? token : undefined;
   }
 
+  /** The entry that holds this very object. Asking counts as use. */
   entryOf(token: VerifiedToken, now: number): CacheEntry<VerifiedToken> | undefined {
     const entry = this.entries.entry(keyOf(token.raw), now);
     return entry?.value === token ? entry : undefined;
@@ -37,5 +41,9 @@ export class TokenCache {
 
   set(token: VerifiedToken, until: number, weight: number): void {
     this.entries.set(keyOf(token.raw), token, until, weight);
+    this.filled += Math.max(1, weight / TYPICAL_LENGTH) / this.maxTokens;
+    if (this.filled < 1 / 4) return;
+    this.filled = 0;
+    this.turn++;
   }
 }

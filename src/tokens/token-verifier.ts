@@ -5,7 +5,7 @@ import { invalidToken } from '../errors/auth-error';
 import { AuthLog } from '../errors/auth-log';
 import { Revocations } from '../revocation/revocations';
 import { monotonicNow } from '../support/clock';
-import { ExpiringCache, type CacheEntry } from '../support/expiring-cache';
+import { ExpiringCache } from '../support/expiring-cache';
 import { copyData } from '../support/json';
 import type { MaybePromise } from '../support/maybe-promise';
 import { sha256 } from '../support/sha256';
@@ -23,7 +23,7 @@ const RECENT_MS = 300_000;
 /** From a token to its principal: the cache or the issuer, then revocations, then `mapUser`. */
 @Injectable()
 export class TokenVerifier {
-  private readonly cache: TokenCache;
+  readonly cache: TokenCache;
   private readonly calls = new SharedCalls<VerifiedToken>();
   /** Tokens that were active a moment ago get a lane of their own, apart from a flood of junk. */
   private readonly recent: ExpiringCache<true>;
@@ -50,11 +50,6 @@ export class TokenVerifier {
     this.log.events.lookedUp('token', cached ? 'memory' : 'miss');
     if (cached) return this.admit(cached, now);
     return this.verifyAnew(raw).then((token) => this.admit(token, monotonicNow()));
-  }
-
-  /** The cache entry that holds this very object. */
-  entryOf(token: VerifiedToken, now: number): CacheEntry<VerifiedToken> | undefined {
-    return this.cache.entryOf(token, now);
   }
 
   private admit(token: VerifiedToken, now: number): MaybePromise<Principal> {

@@ -66,7 +66,7 @@ export class VerifiedToken implements Principal, RevocableToken {
     this.user = claimsToUser(claims, settings);
     this.binding = bindingOf(claims) ?? bindingOf(stated);
     this.issuer = settings.name;
-    this.sessionId = asId(claims.sid ?? claims.session_state ?? stated.sid);
+    this.sessionId = asId(claims.sid ?? claims.session_state ?? stated.sid ?? stated.session_state);
     const sub = asId(claims.sub ?? stated.sub);
     this.userIds = sub === undefined || sub === this.user.id ? [this.user.id] : [this.user.id, sub];
     this.issuedAt = timeOf(claims.iat ?? stated.iat);

@@ -184,3 +184,12 @@ it('applies a push to each listed issuer that has its key, and to no other', asy
   expect((await sendPush(app, await pushMessage())).status).toBe(200);
   expect(await app.outcomes(...tokens)).toEqual([REVOKED, REVOKED, '200']);
 });
+
+it('answers 503 to a push that a listed issuer could not be asked about, and applies it to the rest', async () => {
+  const alias = await startIssuer(keys);
+  await alias.close();
+  const app = await startInstance({ ...issuer.options, issuers: [alias.options], revocation });
+  const token = await issuer.token();
+  expect((await sendPush(app, await pushMessage())).status).toBe(503);
+  expect(await app.outcome(token)).toBe(REVOKED);
+});

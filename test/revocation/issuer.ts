@@ -45,6 +45,13 @@ export async function startIssuer({ publicKey, privateKey } = newKeys()) {
     url,
     options,
     sign,
+    /** Introspection says nothing of the claims in `withheld`. */
+    async tokenWithholding(withheld: Claims) {
+      const told = accessClaims({});
+      const token = await sign({ ...told, ...withheld });
+      issued.set(nameOf(token), told);
+      return token;
+    },
     async token(claims: Claims = {}) {
       const all = accessClaims(claims);
       const token = await sign(all);

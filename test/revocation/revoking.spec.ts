@@ -78,6 +78,14 @@ describe.each([
     expect(await app.outcome(other)).toBe('200');
   });
 
+  it.each(['sid', 'session_state'])('finds a %s that introspection leaves out', async (claim) => {
+    const sid = randomUUID();
+    const token = await issuer.tokenWithholding({ [claim]: sid });
+    expect(await app.outcome(token)).toBe('200');
+    await app.revocations.revokeSession(sid);
+    expect(await app.outcome(token)).toBe(REVOKED);
+  });
+
   it("refuses a user's tokens up to and in the same second, and accepts a later login", async () => {
     const [sub, second] = [randomUUID(), epochSeconds() - 10];
     const times = [undefined, second - 1, second, second + 0.9, second + 1];

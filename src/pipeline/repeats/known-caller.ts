@@ -9,7 +9,7 @@ import type { Evaluation } from '../evaluation';
 import type { PolicyView } from '../extensions';
 import type { Route } from '../route';
 
-/** A repeat does not count as use in the bounded caches, so the stages run this often anyway. */
+/** The stages run at least this often, even if nothing has changed. */
 const MAX_LIFE_MS = 60_000;
 const MAX_ROUTES = 32;
 
@@ -27,6 +27,8 @@ export class KnownCaller implements Dependent {
   private route: Route;
   /** The version of the revocation list in which the token was last found clean. */
   cleanIn: number;
+  /** The token cache's turn in which it was last told that the token is in use. */
+  usedIn = -1;
   /** The second on `monotonicNow()` at which it ends. */
   readonly until: number;
   /** The epoch second in which the token expires. */

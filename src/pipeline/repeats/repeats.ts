@@ -7,7 +7,7 @@ import { AccessCache } from '../../organizations/access-cache';
 import { ORG_ID_HEADER } from '../../organizations/organization-id';
 import { Revocations } from '../../revocation/revocations';
 import { monotonicNow } from '../../support/clock';
-import { keyOf } from '../../tokens/token-cache';
+import { keyOf, type TokenCache } from '../../tokens/token-cache';
 import { TokenVerifier } from '../../tokens/token-verifier';
 import { VerifiedToken } from '../../tokens/verified-token';
 import type { HttpRequest } from '../../transports/http-request';
@@ -28,25 +28,27 @@ import { Standing } from './standing';
 export class Repeats {
   /** At most one for each entry of the token cache, under the same key. */
   private readonly index = new Map<number, KnownCaller>();
+  private readonly tokens: TokenCache;
   private readonly standing: Standing;
   private readonly userHeader: string;
 
   constructor(
     private readonly config: AuthConfig,
     private readonly authenticator: Authenticator,
-    private readonly verifier: TokenVerifier,
     private readonly organization: OrganizationStage,
     private readonly cache: AccessCache,
     private readonly log: AuthLog,
+    verifier: TokenVerifier,
     revocations: Revocations,
   ) {
+    this.tokens = verifier.cache;
     this.standing = new Standing(revocations, cache);
     this.userHeader = config.callers.userHeader;
   }
 
   /** The finished evaluation, if a guard of `stage` has met a repeat. */
   recall(context: ExecutionContext, stage: Stage): Evaluation | undefined {
-    if (context.getType() !== 'http') return undefined;
+    if (this.index.size === 0 || context.getType() !== 'http') return undefined;
     // Other packages call guards under this type too, with arguments of their own.
     const request = context.getArgByIndex<Partial<HttpRequest> | undefined>(0);
     const headers = request?.headers;
@@ -66,6 +68,7 @@ export class Repeats {
       (route.organization === undefined || known.organizationId === headers[ORG_ID_HEADER]) &&
       known.header === header;
     if (!isRepeat) return undefined;
+    if (known.usedIn !== this.tokens.turn) this.keepCached(known, now);
 
     const call = new HttpCall(request as HttpRequest, context.getArgByIndex(1));
     const evaluation = new Evaluation(route, call, now);
@@ -88,7 +91,7 @@ export class Repeats {
     if (held?.header === header && held.covers(token, allowed) && this.standing.holds(held, now)) {
       return held.add(route);
     }
-    const entry = this.verifier.entryOf(token, now);
+    const entry = this.tokens.entryOf(token, now);
     const copies = access ? this.cache.copiesOf(token, access, now) : [];
     if (!entry || !copies) return;
     const known = new KnownCaller(header, token, allowed, [entry, ...copies], this.index);
@@ -102,6 +105,12 @@ export class Repeats {
       this.authenticator.goesByUserHeader(headers) &&
       !this.organization.isOverridden
     );
+  }
+
+  /** Or the busiest tokens would look idle to the cache, and make way for new ones. */
+  private keepCached(known: KnownCaller, now: number): void {
+    known.usedIn = this.tokens.turn;
+    this.tokens.entryOf(known.token, now);
   }
 
   private reportLookups({ access }: Evaluation): void {

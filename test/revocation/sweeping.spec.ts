@@ -1,0 +1,40 @@
+import { startRedis } from '../support/redis';
+import { waitFor } from '../support/wait';
+import { controlClock } from '../tokens/harness';
+import { closeAll, closeLater, REVOKED, startInstance, storedEntries } from './instances';
+import { startIssuer } from './issuer';
+
+const HOURS_3 = 3 * 3600_000;
+
+async function startWithRevokedToken() {
+  const [issuer, redis] = [closeLater(await startIssuer()), closeLater(await startRedis())];
+  const intervals = jest.spyOn(global, 'setInterval');
+  const app = await startInstance({ ...issuer.options, redisUrl: redis.url });
+  const [sweep] = intervals.mock.calls.find(([, ms]) => ms === 60_000)!;
+  const token = await issuer.token();
+  await app.revocations.revokeToken(token);
+  return { app, redis, token, sweep: sweep as () => void };
+}
+
+afterEach(async () => {
+  jest.restoreAllMocks();
+  await closeAll();
+});
+
+it("drops a token's entry once its time has really passed", async () => {
+  const { redis, sweep } = await startWithRevokedToken();
+  expect(await storedEntries(redis.client)).toHaveLength(1);
+  controlClock()(HOURS_3);
+  sweep();
+  await waitFor(async () => expect(await storedEntries(redis.client)).toEqual([]));
+});
+
+it('keeps it through a wall clock that jumps ahead and back', async () => {
+  const { app, redis, token, sweep } = await startWithRevokedToken();
+  const wall = jest.spyOn(Date, 'now').mockReturnValue(Date.now() + HOURS_3);
+  sweep();
+  sweep();
+  wall.mockRestore();
+  expect(await app.outcome(token)).toBe(REVOKED);
+  expect(await storedEntries(redis.client)).toHaveLength(1);
+});
