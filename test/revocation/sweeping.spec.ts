@@ -12,8 +12,15 @@ async function startWithRevokedToken() {
   const app = await startInstance({ ...issuer.options, redisUrl: redis.url });
   const [sweep] = intervals.mock.calls.find(([, ms]) => ms === 60_000)!;
   const token = await issuer.token();
-  await app.revocations.revokeToken(token);
-  return { app, redis, token, sweep: sweep as () => void };
+  // By another instance, so that a refusal here shows that the entry has been read from Redis.
+  const other = await startInstance({ ...issuer.options, redisUrl: redis.url });
+  await other.revocations.revokeToken(token);
+  // The stream's last entry is never deleted.
+  await other.revocations.revokeSession('later');
+  await other.close();
+  await app.comesTo(REVOKED, token);
+  const storedKinds = async () => (await storedEntries(redis.client)).map(({ kind }) => kind);
+  return { app, storedKinds, token, sweep: sweep as () => void };
 }
 
 afterEach(async () => {
@@ -22,19 +29,18 @@ afterEach(async () => {
 });
 
 it("drops a token's entry once its time has really passed", async () => {
-  const { redis, sweep } = await startWithRevokedToken();
-  expect(await storedEntries(redis.client)).toHaveLength(1);
+  const { storedKinds, sweep } = await startWithRevokedToken();
+  expect(await storedKinds()).toEqual(['token', 'session']);
   controlClock()(HOURS_3);
   sweep();
-  await waitFor(async () => expect(await storedEntries(redis.client)).toEqual([]));
+  await waitFor(async () => expect(await storedKinds()).toEqual(['session']));
 });
 
 it('keeps it through a wall clock that jumps ahead and back', async () => {
-  const { app, redis, token, sweep } = await startWithRevokedToken();
+  const { app, token, sweep } = await startWithRevokedToken();
   const wall = jest.spyOn(Date, 'now').mockReturnValue(Date.now() + HOURS_3);
   sweep();
   sweep();
   wall.mockRestore();
   expect(await app.outcome(token)).toBe(REVOKED);
-  expect(await storedEntries(redis.client)).toHaveLength(1);
 });

@@ -79,10 +79,14 @@ export class Repeats {
 
   /** For a call that one guard of `stage` has taken through every stage, with no wait. */
   remember(allowed: Evaluation, stage: Stage): void {
-    const { route, call, now, access } = allowed;
+    const { route, call, now, access, policy } = allowed;
     const token = allowed.identity?.user;
     // Anything else is an API key, a user of the app's own, or what `mapUser` has made of a token.
     if (!(token instanceof VerifiedToken) || !(call instanceof HttpCall)) return;
+    // A sender's proof and the app's `rolePolicies` function may answer otherwise next time.
+    const isFixedPolicy =
+      policy === undefined || policy === token.policy || policy === access?.role.policy;
+    if (token.binding || !isFixedPolicy) return;
     if (!route.isRepeatable || !this.isAsUsual(route, stage, call.headers)) return;
     const header = call.headers[this.userHeader];
     if (typeof header !== 'string' || !this.authenticator.presents(call, token)) return;

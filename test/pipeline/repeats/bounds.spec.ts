@@ -1,4 +1,4 @@
-import { Controller, Get } from '@nestjs/common';
+import { Controller, Get, Scope } from '@nestjs/common';
 import type { CacheOptions } from 'nestjs-realmguard';
 import { Repeats } from '../../../src/pipeline/repeats/repeats';
 import { useClocks } from './clocks';
@@ -13,6 +13,15 @@ const numbered = Array.from({ length: MAX_ROUTES + 1 }, (_, index) => {
   }
   return Numbered;
 });
+
+@Controller({ path: 'bound', scope: Scope.REQUEST })
+class Bound {
+  constructor() {
+    const { get } = Bound.prototype;
+    this.get = Object.defineProperty(get.bind(this), 'name', { value: 'get' });
+  }
+  @Get() get() {}
+}
 
 const scene = useScene();
 const clocks = useClocks();
@@ -48,14 +57,24 @@ describe('a repeat and the bounded caches', () => {
     }
     expect(await api.ask('/read', first)).toBe(DECIDED);
   });
+
+  it('counts as use, so a stream of new tokens does not evict a busy one', async () => {
+    const api = await scene.start({ cache: { maxTokens: 5 } });
+    const busy = await scene.member();
+    await api.warm('/read', busy);
+    for (let count = 0; count < 12; count++) {
+      await api.ask('/read', await scene.member());
+      expect(await api.ask('/read', busy)).toBe(REPEATED);
+    }
+  });
 });
 
 describe('what is kept for one token', () => {
   let api: Api;
 
-  beforeAll(async () => (api = await scene.start({}, { controllers: numbered })));
+  beforeAll(async () => (api = await scene.start({}, { controllers: [...numbered, Bound] })));
 
-  it('lasts a minute, so that the caches see the token in use, and then begins again', async () => {
+  it('lasts a minute, and then begins again', async () => {
     const user = await scene.member();
     clocks.stop();
     await api.warm('/read', user);
@@ -74,6 +93,15 @@ describe('what is kept for one token', () => {
     await api.warm(`/numbered/${MAX_ROUTES}`, user);
     expect(await api.ask('/numbered/1', user)).toBe(REPEATED);
     expect(await api.ask('/numbered/0', user)).toBe(DECIDED);
+  });
+
+  it('holds no handler that one request has made, since that would keep the request', async () => {
+    const user = await scene.member();
+    await api.warm('/numbered/0', user);
+    for (let count = 0; count < MAX_ROUTES; count++) {
+      expect(await api.ask('/bound', user)).toBe(DECIDED);
+    }
+    expect(await api.ask('/numbered/0', user)).toBe(REPEATED);
   });
 
   it('is one organization, and no longer depends on the one before', async () => {
