@@ -2,7 +2,17 @@
 const { parseArgs } = require('node:util');
 const { prepare } = require('./lib/prepare');
 
-const SCENARIOS = ['warm', 'new', 'online', 'scale', 'delete', 'revoke', 'entries', 'memory'];
+const SCENARIOS = [
+  'cost',
+  'warm',
+  'new',
+  'online',
+  'scale',
+  'delete',
+  'revoke',
+  'entries',
+  'memory',
+];
 const PLATFORMS = ['fastify', 'express'];
 /** What these measure does not depend on the platform, so they run on the first one only. */
 const RUN_ONCE = ['entries', 'memory'];
@@ -65,6 +75,7 @@ async function main() {
   const { startWorld } = require('./lib/world');
   const { formatReport } = require('./lib/report');
   const scenarios = {
+    ...require('./scenarios/cost'),
     ...require('./scenarios/throughput'),
     ...require('./scenarios/propagation'),
     ...require('./scenarios/memory'),

@@ -36,6 +36,18 @@ function fastJwtCheck({ issuer, jwk }, more) {
   };
 }
 
+function authModule({ issuer, origin, redisUrl, options }) {
+  return require(BUILD).AuthModule.forRoot({
+    authServerUrl: issuer,
+    clientId: CLIENT_ID,
+    clientSecret: 'secret',
+    validationMode: 'offline',
+    gatewayUrl: origin,
+    redisUrl,
+    ...options,
+  });
+}
+
 const jwksUriOf = ({ issuer }) => `${issuer}/protocol/openid-connect/certs`;
 
 /** Each gives its part of the Nest module, and the decorators for the route. */
@@ -45,20 +57,16 @@ module.exports = {
   // What Nest itself charges for having a guard.
   empty: () => guardedBy(() => true),
 
-  realmguard({ issuer, origin, redisUrl, options }) {
-    const { AuthModule, RequirePermission } = require(BUILD);
-    const module = AuthModule.forRoot({
-      authServerUrl: issuer,
-      clientId: CLIENT_ID,
-      clientSecret: 'secret',
-      validationMode: 'offline',
-      gatewayUrl: origin,
-      redisUrl,
-      ...options,
-    });
-    const rule = RequirePermission({ feature: 'contacts', action: 'read' });
-    return { imports: [module], decorators: [rule] };
+  realmguard(setup) {
+    const rule = require(BUILD).RequirePermission({ feature: 'contacts', action: 'read' });
+    return { imports: [authModule(setup)], decorators: [rule] };
   },
+
+  // What the module costs a route that it does not check.
+  realmguardPublic: (setup) => ({
+    imports: [authModule(setup)],
+    decorators: [require(BUILD).Public()],
+  }),
 
   fastJwt: (setup) => guardedBy(fastJwtCheck(setup)),
 

@@ -5,10 +5,10 @@ const { connect } = require('node:net');
 const SILENCE_MS = 15_000;
 const readBuffer = Buffer.allocUnsafe(64 * 1024);
 
-function buildRequest(token, organization) {
+function buildRequest(token, organization, path = '/contacts') {
   const authorization = token === undefined ? '' : `Authorization: Bearer ${token}\r\n`;
   const headers = `Host: localhost\r\n${authorization}X-Organization-Id: ${organization}\r\n`;
-  return Buffer.from(`GET /contacts HTTP/1.1\r\n${headers}\r\n`, 'latin1');
+  return Buffer.from(`GET ${path} HTTP/1.1\r\n${headers}\r\n`, 'latin1');
 }
 
 class Connection {
@@ -64,8 +64,20 @@ function cycle(requests) {
   return () => requests[index++ % requests.length];
 }
 
+/**
+ * Keeps this process from sleeping between replies, and gives the way to stop. On loopback the
+ * server pays for waking it, and pays more often the slower it is, which magnifies each difference.
+ */
+function keepAwake() {
+  let turn;
+  const again = () => (turn = setImmediate(again));
+  again();
+  return () => clearImmediate(turn);
+}
+
 /** Sends `next()` for `seconds`, or `count` times, `pipeline` to a write. All but 200 rejects. */
-async function runLoad({ label, port }, next, { connections, pipeline = 1, seconds, count }) {
+async function runLoad({ label, port }, next, load) {
+  const { connections, pipeline = 1, seconds, count, polls } = load;
   const pool = await Promise.all(Array.from({ length: connections }, () => Connection.open(port)));
   const cpuBefore = process.cpuUsage();
   const startedAt = performance.now();
@@ -90,12 +102,14 @@ async function runLoad({ label, port }, next, { connections, pipeline = 1, secon
       send();
     });
 
+  const stopPolling = polls ? keepAwake() : undefined;
   try {
     await Promise.all(pool.map(drive));
     const ms = performance.now() - startedAt;
     const { user, system } = process.cpuUsage(cpuBefore);
     return { requests, ms, rate: (requests * 1000) / ms, generatorCpu: (user + system) / requests };
   } finally {
+    stopPolling?.();
     clearTimeout(timer);
     for (const connection of pool) connection.close();
   }

@@ -7,8 +7,10 @@ const STREAM = 'realmguard:revocations:v1';
 const LIVE_ENTRIES = 100_000;
 const KINDS = ['token', 'session', 'user'];
 
-/** Stores live entries, a third of each kind, and resolves when `server` refuses the last one. */
-async function fillRevocations(world, redis, server) {
+const lastIds = new WeakMap();
+
+/** Stores live entries, a third of each kind. Gives the id of the last, which is a session's. */
+async function store(world, redis) {
   const at = Math.floor(Date.now() / 1000);
   const writes = redis.client.pipeline();
   let id;
@@ -21,8 +23,13 @@ async function fillRevocations(world, redis, server) {
   await writes.exec();
   const stored = await redis.client.xlen(STREAM);
   if (stored !== LIVE_ENTRIES) throw new Error(`Redis took only ${stored} revocations.`);
+  return id;
+}
 
-  const token = await world.signer.token(GROUPS.base, 0, { sid: id });
+/** Fills this Redis if that has not been done, and resolves when `server` refuses the last entry. */
+async function fillRevocations(world, redis, server) {
+  if (!lastIds.has(redis)) lastIds.set(redis, await store(world, redis));
+  const token = await world.signer.token(GROUPS.base, 0, { sid: lastIds.get(redis) });
   const request = buildRequest(token, idOf(GROUPS.base, 'organization', 0));
   const isRefused = async () => (await sendOnce(server.port, request)).body.includes('REVOKED');
   await waitFor(isRefused, { timeoutMs: 30_000, intervalMs: 100 });

@@ -1,5 +1,6 @@
 // The process of one contender.
 require('reflect-metadata');
+const { executionAsyncResource } = require('node:async_hooks');
 const { mkdirSync, writeFileSync } = require('node:fs');
 const { Session } = require('node:inspector/promises');
 const { dirname } = require('node:path');
@@ -14,13 +15,23 @@ const ADAPTERS = {
   express: () => new (require('@nestjs/platform-express').ExpressAdapter)(),
 };
 
-class ContactsController {
-  list() {
-    return { contacts: [] };
-  }
-}
+class ContactsController {}
 
 class AppModule {}
+
+// If a full collection finds no queued tick, V8 forgets the shape of ticks and `process.nextTick`
+// is several times slower from then on. Which processes that hits is chance, and it costs them a
+// fifth of their throughput. One tick that is kept alive leaves every contender in the fast state.
+process.nextTick(() => (globalThis.keptTick = executionAsyncResource()));
+
+/** `/contacts`, and then `/contacts/1` and so on. */
+function addRoute(number, decorators) {
+  const { prototype } = ContactsController;
+  const name = `list${number}`;
+  prototype[name] = () => ({ contacts: [] });
+  const method = Object.getOwnPropertyDescriptor(prototype, name);
+  Reflect.decorate([Get(number ? String(number) : ''), ...decorators], prototype, name, method);
+}
 
 const inspector = new Session();
 let app;
@@ -28,9 +39,7 @@ let app;
 serveParent({
   async start(setup) {
     const { decorators = [], ...metadata } = contenders[setup.contender](setup);
-    const { prototype } = ContactsController;
-    const list = Object.getOwnPropertyDescriptor(prototype, 'list');
-    Reflect.decorate([Get(), ...decorators], prototype, 'list', list);
+    for (let number = 0; number < (setup.routes ?? 1); number++) addRoute(number, decorators);
     Controller('contacts')(ContactsController);
     Module({ ...metadata, controllers: [ContactsController] })(AppModule);
     app = await NestFactory.create(AppModule, ADAPTERS[setup.platform](), { logger: ['error'] });

@@ -5,7 +5,7 @@ const { buildRequest, sendOnce } = require('./load');
 const { GROUPS, idOf, membershipOf, REALM, storeMembers, storeRoles } = require('./people');
 const { Signer } = require('./tokens');
 
-const OPEN = ['none', 'empty'];
+const OPEN = ['none', 'empty', 'realmguardPublic'];
 const CHECKS_ORGANIZATION = ['realmguard', 'twoGets'];
 
 /** What a guard must answer before it is measured: a name, a request and a status. */
@@ -78,10 +78,10 @@ async function startWorld() {
     },
 
     /** Starts a contender in its own process, and shows that it tells good tokens from bad. */
-    async startServer({ label, contender, platform, redis, options }) {
+    async startServer({ label, contender, platform, redis, options, routes }) {
       const child = startChild(join(__dirname, 'server.js'));
       running.push(child);
-      const setup = { contender, platform, options, issuer, origin, jwk: signer.rsa.jwk };
+      const setup = { contender, platform, options, routes, issuer, origin, jwk: signer.rsa.jwk };
       const port = await child.ask('start', { ...setup, redisUrl: redis.url });
       const server = { label, contender, port, ask: child.ask };
       await check(server);

@@ -1,5 +1,5 @@
 const { format } = require('../lib/figures');
-const { buildRequest, runLoad } = require('../lib/load');
+const { buildRequest, cycle, runLoad } = require('../lib/load');
 const { GROUPS, membershipOf, storeMembers } = require('../lib/people');
 const { fillRevocations, LIVE_ENTRIES, STREAM } = require('../lib/revocations');
 
@@ -13,7 +13,7 @@ const FLAT_MB = 5;
 /** Few enough that the reports of their writes do not hold the server up. */
 const KEYS_AT_ONCE = 10_000;
 
-/** Each request has a token and a user that the server has never seen. Members are in Redis. */
+/** Tokens and users that the server has never seen. Members are in Redis. */
 async function memory(world, { platform, connections, users }) {
   const { crowd } = GROUPS;
   const redis = await world.startRedis(crowd);
@@ -28,11 +28,19 @@ async function memory(world, { platform, connections, users }) {
   const steps = [];
   for (let step = 1; step <= STEPS; step++) {
     const end = Math.round((users * step) / STEPS);
+    let newest = [];
     while (user < end) {
       const count = Math.min(KEYS_AT_ONCE, end - user);
       await storeMembers(redis.client, crowd, count, user);
-      await runLoad(server, next, { connections, pipeline: PIPELINE, count });
+      newest = Array.from({ length: count }, next);
+      await runLoad(server, cycle(newest), { connections, pipeline: PIPELINE, count });
     }
+    // The newest come again, so that the caches hold all that they keep for a repeated request.
+    await runLoad(server, cycle(newest), {
+      connections,
+      pipeline: PIPELINE,
+      count: 2 * newest.length,
+    });
     steps.push({ seen: user, growth: ((await server.ask('heap')) - before) / MB });
     console.error(`  ${format(user)} users`);
   }

@@ -1,88 +1,14 @@
-const { join } = require('node:path');
 const { format, median, withSpread } = require('../lib/figures');
-const { cycle, runLoad } = require('../lib/load');
+const { runLoad } = require('../lib/load');
 const { GROUPS } = require('../lib/people');
-const { OUTPUT } = require('../lib/prepare');
+const { atLeast, race, ratios, rowsOf } = require('../lib/race');
 const { fillRevocations, LIVE_ENTRIES } = require('../lib/revocations');
 
-const WARM_UP_SECONDS = 1.5;
 /** Half as many again as the default cache holds. Sent in a circle, none is ever found in it. */
 const NEW_TOKENS = 15_000;
 
 const OURS = { label: 'realmguard', contender: 'realmguard' };
 const KEYCLOAK_CONNECT = { label: 'nest-keycloak-connect', contender: 'keycloakConnect' };
-
-/** Starts each entry, and measures them in turn. Gives each entry's rounds under its key. */
-async function race(world, flags, name, shared, entries) {
-  const { platform, connections, pipeline, seconds } = flags;
-  const runners = [];
-  for (const [key, own] of Object.entries(entries)) {
-    const entry = { ...shared, ...own, platform };
-    const server = await world.startServer(entry);
-    await entry.prepare?.(server);
-    const next = cycle(entry.requests);
-    await runLoad(server, next, { connections, count: entry.requests.length });
-    await runLoad(server, next, { connections, pipeline, seconds: WARM_UP_SECONDS });
-    runners.push({ key, server, next, rounds: [] });
-  }
-
-  const profiled = runners.filter(
-    ({ server }) => flags.profile && server.contender === OURS.contender,
-  );
-  for (const { server } of profiled) await server.ask('startProfile');
-  for (let round = 0; round < flags.rounds; round++) {
-    // Back and forth, so that a drift of the machine favours nobody.
-    for (const { server, next, rounds } of round % 2 ? runners.toReversed() : runners) {
-      const before = await server.ask('usage');
-      const result = await runLoad(server, next, { connections, pipeline, seconds });
-      const after = await server.ask('usage');
-      const cpu = (after.cpu - before.cpu) / result.requests;
-      const busy = Math.min(1, (after.busy - before.busy) / result.ms);
-      rounds.push({ ...result, cpu, busy });
-    }
-  }
-  for (const { key, server } of profiled) {
-    const file = join(OUTPUT, 'profiles', `${name}-${key}-${platform}.cpuprofile`);
-    await server.ask('saveProfile', file);
-    console.error(`Wrote ${file}`);
-  }
-  return Object.fromEntries(
-    runners.map(({ key, server, rounds }) => [key, { label: server.label, rounds }]),
-  );
-}
-
-const ratios = (one, other) => one.rounds.map(({ rate }, round) => rate / other.rounds[round].rate);
-
-function atLeast(work, one, factor, other) {
-  const found = ratios(one, other);
-  return {
-    work,
-    target: factor
-      ? `at least ${format(factor, 2)}x ${other.label}`
-      : `none; against ${other.label}`,
-    result: withSpread(found, 2),
-    holds: factor && median(found) >= factor,
-  };
-}
-
-function rowsOf(results, baseline) {
-  const head = ['Contender', 'Requests/s', `Share of ${baseline.label}`];
-  return [
-    [...head, 'Server CPU, µs/request', 'Generator CPU, µs/request', 'Server busy'],
-    ...Object.values(results).map((one) => {
-      const column = (name) => one.rounds.map((round) => round[name]);
-      return [
-        one.label,
-        withSpread(column('rate'), 0),
-        format(median(ratios(one, baseline)), 2),
-        withSpread(column('cpu'), 1),
-        format(median(column('generatorCpu')), 1),
-        // Well under 100% means that something other than the server's event loop set the pace.
-        `${format(100 * median(column('busy')))}%`,
-      ];
-    }),
-  ];
-}
 
 async function warm(world, flags) {
   const shared = { redis: await world.startRedis(), requests: await world.requests(GROUPS.base) };
@@ -106,7 +32,7 @@ async function warm(world, flags) {
     keycloak: KEYCLOAK_CONNECT,
   });
   const { ours, none } = results;
-  const title = 'Offline, warm, 1,000 tokens';
+  const title = 'Offline, warm, against other guards';
   return {
     title,
     rows: rowsOf(results, none),
