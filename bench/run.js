@@ -14,8 +14,8 @@ const SCENARIOS = [
   'memory',
 ];
 const PLATFORMS = ['fastify', 'express'];
-/** What these measure does not depend on the platform, so they run on the first one only. */
-const RUN_ONCE = ['entries', 'memory'];
+/** These are long, or do not depend on the platform, so they run on the first one only. */
+const RUN_ONCE = ['cost', 'entries', 'memory'];
 const SIZES = {
   rounds: 30,
   seconds: 0.12,

@@ -2,8 +2,14 @@ const { fork } = require('node:child_process');
 const { once } = require('node:events');
 
 // V8 grows the young generation of a process that keeps objects, and a larger one is slower to fill.
-// Each server gets the size that a long-running one reaches.
-const V8_FLAGS = ['--expose-gc', '--min-semi-space-size=16', '--max-semi-space-size=16'];
+// Each server gets the size that a long-running one reaches. It is idle between its rounds, as a
+// busy one never is, and V8 would then shrink its heap and have to compile its code again.
+const V8_FLAGS = [
+  '--expose-gc',
+  '--min-semi-space-size=16',
+  '--max-semi-space-size=16',
+  '--no-memory-reducer',
+];
 
 /** Starts a script that calls `serveParent`. Ask it one thing at a time. */
 function startChild(script) {

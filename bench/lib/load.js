@@ -75,44 +75,74 @@ function keepAwake() {
   return () => clearImmediate(turn);
 }
 
-/** Sends `next()` for `seconds`, or `count` times, `pipeline` to a write. All but 200 rejects. */
-async function runLoad({ label, port }, next, load) {
-  const { connections, pipeline = 1, seconds, count, polls } = load;
-  const pool = await Promise.all(Array.from({ length: connections }, () => Connection.open(port)));
-  const cpuBefore = process.cpuUsage();
-  const startedAt = performance.now();
-  let limit = count ?? Infinity;
-  let requests = 0;
-  const timer = seconds && setTimeout(() => (limit = 0), seconds * 1000);
+/** Connections to one server, which stay open from one load to the next. */
+class Pool {
+  static async open({ label, port }, size) {
+    const connections = await Promise.all(
+      Array.from({ length: size }, () => Connection.open(port)),
+    );
+    return Object.assign(new Pool(), { label, connections });
+  }
 
-  const drive = (connection) =>
-    new Promise((resolve, reject) => {
-      const { socket } = connection;
-      let awaited = 1;
-      const send = () => {
-        if (--awaited > 0) return;
-        if (requests >= limit) return resolve();
-        socket.cork();
-        for (; awaited < pipeline && requests < limit; awaited++, requests++) socket.write(next());
-        socket.uncork();
-      };
-      connection.onError = (cause) => reject(new Error(`${label} failed under load.`, { cause }));
-      connection.onReply = (status, body) =>
-        status === 200 ? send() : reject(new Error(`${label} answered ${status}: ${body}`));
-      send();
-    });
+  /**
+   * Sends `next()` for `seconds`, or `count` times, `pipeline` to a write. All but 200 rejects. The
+   * rate and the seconds count from the end of `leadIn` requests, which is when `onTimed` is called.
+   */
+  async run(next, { pipeline = 1, seconds, count, polls, leadIn = 0, onTimed }) {
+    const { label } = this;
+    const cpuBefore = process.cpuUsage();
+    const startedAt = performance.now();
+    let limit = count ?? Infinity;
+    let requests = 0;
+    let timed, timer;
+    const startTiming = () => {
+      timed = { at: performance.now(), requests };
+      timer = seconds && setTimeout(() => (limit = 0), seconds * 1000);
+      onTimed?.();
+    };
 
-  const stopPolling = polls ? keepAwake() : undefined;
-  try {
-    await Promise.all(pool.map(drive));
-    const ms = performance.now() - startedAt;
-    const { user, system } = process.cpuUsage(cpuBefore);
-    return { requests, ms, rate: (requests * 1000) / ms, generatorCpu: (user + system) / requests };
-  } finally {
-    stopPolling?.();
-    clearTimeout(timer);
-    for (const connection of pool) connection.close();
+    const drive = (connection) =>
+      new Promise((resolve, reject) => {
+        const { socket } = connection;
+        if (socket.destroyed) throw new Error(`${label} closed an idle connection.`);
+        let awaited = 1;
+        const send = () => {
+          if (--awaited > 0) return;
+          if (requests >= limit) return resolve();
+          if (!timed && requests >= leadIn) startTiming();
+          socket.cork();
+          for (; awaited < pipeline && requests < limit; awaited++, requests++)
+            socket.write(next());
+          socket.uncork();
+        };
+        connection.onError = (cause) => reject(new Error(`${label} failed under load.`, { cause }));
+        connection.onReply = (status, body) =>
+          status === 200 ? send() : reject(new Error(`${label} answered ${status}: ${body}`));
+        send();
+      });
+
+    const stopPolling = polls ? keepAwake() : undefined;
+    try {
+      await Promise.all(this.connections.map(drive));
+      const endedAt = performance.now();
+      const rate = ((requests - timed.requests) * 1000) / (endedAt - timed.at);
+      const { user, system } = process.cpuUsage(cpuBefore);
+      return { requests, ms: endedAt - startedAt, rate, generatorCpu: (user + system) / requests };
+    } finally {
+      stopPolling?.();
+      clearTimeout(timer);
+    }
+  }
+
+  close() {
+    for (const connection of this.connections) connection.close();
   }
 }
 
-module.exports = { buildRequest, Connection, cycle, runLoad, sendOnce };
+/** One load, on `connections` of its own. */
+async function runLoad(server, next, { connections, ...load }) {
+  const pool = await Pool.open(server, connections);
+  return pool.run(next, load).finally(() => pool.close());
+}
+
+module.exports = { buildRequest, Connection, cycle, Pool, runLoad, sendOnce };

@@ -1,7 +1,7 @@
 // Measures servers in interleaved rounds, and turns the rounds into ratios and tables.
 const { join } = require('node:path');
 const { format, median, withSpread } = require('./figures');
-const { cycle, runLoad } = require('./load');
+const { cycle, Pool } = require('./load');
 const { OUTPUT } = require('./prepare');
 
 const WARM_UP_SECONDS = 1.5;
@@ -11,16 +11,17 @@ async function startRunner(world, { platform, connections, pipeline }, key, entr
   const server = await world.startServer({ ...entry, platform });
   await entry.prepare?.(server);
   const next = cycle(entry.requests);
-  const load = { connections, pipeline, polls: entry.polls };
-  await runLoad(server, next, { connections, count: entry.requests.length });
-  await runLoad(server, next, { ...load, seconds: WARM_UP_SECONDS });
-  return { key, entry, server, next, load, rounds: [] };
+  // When its last connection ends, V8 may drop the code that it has optimized for sockets.
+  const pool = await Pool.open(server, connections);
+  const load = { pipeline, polls: entry.polls, leadIn: entry.leadIn };
+  await pool.run(next, { count: entry.requests.length });
+  await pool.run(next, { ...load, seconds: WARM_UP_SECONDS });
+  return { key, entry, server, pool, next, load, rounds: [] };
 }
 
-async function runRound({ entry, server, next, load }, seconds) {
-  await entry.beforeRound?.(server);
+async function runRound({ entry, server, pool, next, load }, seconds) {
   const before = await server.ask('usage');
-  const result = await runLoad(server, next, { ...load, seconds });
+  const result = await pool.run(next, { ...load, seconds, onTimed: entry.onTimed });
   const after = await server.ask('usage');
   const cpu = (after.cpu - before.cpu) / result.requests;
   const busy = Math.min(1, (after.busy - before.busy) / result.ms);
@@ -52,6 +53,7 @@ async function race(world, flags, name, { copies = 1, ...shared }, entries) {
       runner.rounds.push(await runRound(runner, flags.seconds));
     }
   }
+  for (const { pool } of runners) pool.close();
   for (const { key, server } of profiled) {
     const file = join(OUTPUT, 'profiles', `${name}-${key}-${flags.platform}.cpuprofile`);
     await server.ask('saveProfile', file);

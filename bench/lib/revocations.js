@@ -7,18 +7,24 @@ const STREAM = 'realmguard:revocations:v1';
 const LIVE_ENTRIES = 100_000;
 const KINDS = ['token', 'session', 'user'];
 
+function add({ issuer }, client, kind, id) {
+  const at = Math.floor(Date.now() / 1000);
+  const entry = { kind, issuer, id, at, until: at + 86_400 };
+  return client.xadd(STREAM, '*', ...Object.entries(entry).flat());
+}
+
+const revokeStranger = (world, redis) => add(world, redis.client, 'session', randomUUID());
+
 const lastIds = new WeakMap();
 
 /** Stores live entries, a third of each kind. Gives the id of the last, which is a session's. */
 async function store(world, redis) {
-  const at = Math.floor(Date.now() / 1000);
   const writes = redis.client.pipeline();
   let id;
   for (let left = LIVE_ENTRIES; left > 0; left--) {
     const kind = KINDS[left % KINDS.length];
     id = kind === 'token' ? randomBytes(32).toString('base64url') : randomUUID();
-    const entry = { kind, issuer: world.issuer, id, at, until: at + 86_400 };
-    writes.xadd(STREAM, '*', ...Object.entries(entry).flat());
+    add(world, writes, kind, id);
   }
   await writes.exec();
   const stored = await redis.client.xlen(STREAM);
@@ -35,4 +41,4 @@ async function fillRevocations(world, redis, server) {
   await waitFor(isRefused, { timeoutMs: 30_000, intervalMs: 100 });
 }
 
-module.exports = { fillRevocations, LIVE_ENTRIES, STREAM };
+module.exports = { fillRevocations, LIVE_ENTRIES, revokeStranger, STREAM };

@@ -43,6 +43,7 @@ serveParent({
     Controller('contacts')(ContactsController);
     Module({ ...metadata, controllers: [ContactsController] })(AppModule);
     app = await NestFactory.create(AppModule, ADAPTERS[setup.platform](), { logger: ['error'] });
+    app.getHttpServer().keepAliveTimeout = 3_600_000;
     await app.listen(0, '127.0.0.1');
     return app.getHttpServer().address().port;
   },

@@ -1,9 +1,8 @@
-const { randomUUID } = require('node:crypto');
 const { format } = require('../lib/figures');
 const { buildRequest } = require('../lib/load');
 const { GROUPS, membershipOf } = require('../lib/people');
 const { atLeast, race, rowsOf } = require('../lib/race');
-const { fillRevocations, LIVE_ENTRIES } = require('../lib/revocations');
+const { fillRevocations, LIVE_ENTRIES, revokeStranger } = require('../lib/revocations');
 
 /** Two processes of one contender differ by a few percent, which is as much as is measured here. */
 const COPIES = 3;
@@ -24,22 +23,34 @@ async function requestsOverRoutes(world) {
 /** No contender here needs a second core under load, so the generator can have one to poll on. */
 async function cost(world, flags) {
   const requests = await world.requests(GROUPS.base);
-  const shared = { copies: COPIES, polls: true, redis: await world.startRedis(), requests };
+  // The other processes have had the processor's caches since a server's last round. Each token
+  // comes once before the clock starts, so that the round is like a stretch of steady load.
+  const leadIn = requests.length;
+  const shared = {
+    copies: COPIES,
+    polls: true,
+    leadIn,
+    redis: await world.startRedis(),
+    requests,
+  };
   const ours = { contender: 'realmguard' };
   const crowded = async () => {
     const redis = await world.startRedis();
     return { ...ours, redis, prepare: (server) => fillRevocations(world, redis, server) };
   };
   const entries = `${format(LIVE_ENTRIES)} revocations`;
-  const results = await race(world, flags, 'cost', shared, {
+  const growing = await crowded();
+  // Short rounds are closer in time, so more of the machine's noise cancels.
+  const sizes = { rounds: 3 * flags.rounds, seconds: flags.seconds / 2 };
+  const results = await race(world, { ...flags, ...sizes }, 'cost', shared, {
     empty: { label: 'a guard that does nothing', contender: 'empty' },
     ours: { ...ours, label: 'realmguard' },
     none: { label: 'no guard', contender: 'none' },
     revocations: { ...(await crowded()), label: `realmguard, ${entries}` },
     growing: {
-      ...(await crowded()),
-      label: `realmguard, ${entries} and a new one each round`,
-      beforeRound: (server) => server.ask('revokeSession', randomUUID()),
+      ...growing,
+      label: `realmguard, ${entries} and a new one in each round`,
+      onTimed: () => revokeStranger(world, growing.redis),
     },
     routes: {
       ...ours,
@@ -52,7 +63,7 @@ async function cost(world, flags) {
   const { none } = results;
   const title = 'Offline, warm, with a generator that polls';
   return {
-    title,
+    title: `${title}: ${sizes.rounds} rounds of ${format(sizes.seconds, 2)} s, ${COPIES} processes each`,
     rows: rowsOf(results, none),
     targets: [
       atLeast(title, results.ours, TARGET, none),
