@@ -12,6 +12,8 @@ import type { Route } from '../route';
 /** The stages run at least this often, even if nothing has changed. */
 const MAX_LIFE_MS = 60_000;
 const MAX_ROUTES = 32;
+/** Starting anew costs more than the stages, and a service may change organization on each call. */
+const CALLS_ELSEWHERE = 16;
 
 /**
  * The routes on which one token header has been allowed, in at most one organization. It ends with
@@ -38,6 +40,7 @@ export class KnownCaller implements Dependent {
   readonly access: Access | undefined;
   private readonly rolePolicy: PolicyView | undefined;
   readonly token: VerifiedToken;
+  private callsElsewhere = 0;
   private readonly routes: Route[];
   private readonly sources: readonly CacheEntry<unknown>[];
   private readonly index: Map<number, KnownCaller>;
@@ -89,6 +92,15 @@ export class KnownCaller implements Dependent {
       access?.membership === this.access?.membership &&
       access?.role === this.access?.role
     );
+  }
+
+  /** Counts a call in another organization, and says whether it is too early to follow it there. */
+  staysDespite({ organizationId }: Evaluation): boolean {
+    const isElsewhere =
+      organizationId !== undefined &&
+      this.organizationId !== undefined &&
+      organizationId !== this.organizationId;
+    return isElsewhere && ++this.callsElsewhere < CALLS_ELSEWHERE;
   }
 
   add(route: Route): void {

@@ -89,9 +89,10 @@ export class Repeats {
     if (token.binding || !isFixedPolicy) return;
     if (!route.isRepeatable || !this.isAsUsual(route, stage, call.headers)) return;
     const header = call.headers[this.userHeader];
-    if (typeof header !== 'string' || !this.authenticator.presents(call, token)) return;
+    if (typeof header !== 'string') return;
 
     const held = this.index.get(keyOf(header));
+    if (held?.staysDespite(allowed) || !this.authenticator.presents(call, token)) return;
     if (held?.header === header && held.covers(token, allowed) && this.standing.holds(held, now)) {
       return held.add(route);
     }

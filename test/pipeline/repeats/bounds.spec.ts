@@ -104,6 +104,14 @@ describe('what is kept for one token', () => {
     expect(await api.ask('/numbered/0', user)).toBe(REPEATED);
   });
 
+  it('stays with its organization through a few calls in another', async () => {
+    const user = await scene.member();
+    scene.server.setMembership('globex', user.id, user.role);
+    await api.warm('/read', user);
+    expect(await api.askOften('/read', { ...user, org: 'globex' })).toEqual([DECIDED]);
+    expect(await api.ask('/read', user)).toBe(REPEATED);
+  });
+
   it('is one organization, and no longer depends on the one before', async () => {
     const [user, { role }] = [await scene.member(), await scene.member()];
     const inGlobex = { ...user, org: 'globex' };

@@ -89,7 +89,7 @@ describe('a repeat and the organization', () => {
     const inGlobex = { ...user, org: 'globex' };
     scene.server.setMembership('globex', user.id, role);
     await api.warm('/read', user);
-    expect(await api.askOften('/write', inGlobex)).toEqual([DECIDED, REPEATED]);
+    await api.warm('/write', inGlobex);
     expect(await api.ask('/write', user)).toBe(NOT_PERMITTED);
     await api.warm('/read', user);
     expect(await api.ask('/write', user)).toBe(NOT_PERMITTED);
