@@ -1,19 +1,24 @@
 import { epochSeconds, monotonicNow } from '../support/clock';
 
-const MAX_PACE = 2;
+const DOUBT_SECONDS = 3600;
+/** Rounding and drift between two readings. */
+const SLACK_SECONDS = 2;
 
 /**
  * The time by which entries are dropped, in epoch seconds. A dropped entry is gone from Redis too,
- * so a wall clock that jumps ahead, and may jump back, is followed only gradually.
+ * so a wall clock that jumps ahead, and may jump back, is believed only after an hour.
  */
 export class SweepClock {
-  private seconds = epochSeconds();
-  private readAt = monotonicNow();
+  /** When the wall clock was last believed, on `monotonicNow()`, and what it said. */
+  private believedAt = monotonicNow();
+  private believed = epochSeconds();
 
   read(): number {
-    const now = monotonicNow();
-    this.seconds = Math.min(epochSeconds(), this.seconds + (MAX_PACE * (now - this.readAt)) / 1000);
-    this.readAt = now;
-    return this.seconds;
+    const [now, wall] = [monotonicNow(), epochSeconds()];
+    const passed = (now - this.believedAt) / 1000;
+    const expected = this.believed + passed;
+    if (wall > expected + SLACK_SECONDS && passed < DOUBT_SECONDS) return expected;
+    [this.believedAt, this.believed] = [now, wall];
+    return wall;
   }
 }

@@ -80,9 +80,10 @@ export class IssuerMessages {
   async pushNotBefore(message: unknown, endpoint: IssuerEndpointSettings): Promise<void> {
     const jws = signed(message);
     const notBefore = readNotBefore(jws.payload);
+    const { listed } = this.registry;
     // One realm may be listed under two names, so every issuer that has the key is meant.
     const outcomes = await Promise.allSettled(
-      this.registry.listed.map(async (issuer) => {
+      listed.map(async (issuer) => {
         await issuer.verifySignature(jws);
         expectClient(jws.payload.resource, issuer, endpoint);
         // Clearing the policy in Keycloak pushes 0.
@@ -92,10 +93,16 @@ export class IssuerMessages {
       }),
     );
     const causes = outcomes.flatMap((one): unknown[] => ('reason' in one ? [one.reason] : []));
-    // An issuer whose keys cannot be fetched may be such a second name, so the push is not done.
+    // An issuer whose keys cannot be fetched may be such a second name. One with no keys is not.
+    const isLeftOut = outcomes.some(
+      (one, index) =>
+        'reason' in one &&
+        one.reason instanceof AuthUnavailableError &&
+        !listed[index]?.client.discovery.lacks('jwks_uri'),
+    );
+    if (causes.length < outcomes.length && !isLeftOut) return;
     const outage = causes.find((cause) => cause instanceof AuthUnavailableError);
     if (outage) throw outage;
-    if (causes.length < outcomes.length) return;
     const details = causes.map((cause) => (isAuthError(cause) ? cause.detail : messageOf(cause)));
     throw invalidToken(['No listed issuer takes it.', ...details].join(' '));
   }

@@ -11,6 +11,7 @@ export type EndpointName = 'jwks_uri' | 'introspection_endpoint' | 'token_endpoi
 export class Discovery {
   private document: JsonObject | undefined;
   private isOutdated = false;
+  private readonly unlisted = new Set<EndpointName>();
   private readonly fetches = new SharedCalls<JsonObject>();
 
   constructor(
@@ -38,6 +39,8 @@ export class Discovery {
     const known = this.isOutdated || !this.document?.[name] ? undefined : this.document;
     const document = known ?? (await this.fetches.run('', () => this.fetch()));
     const url = document[name];
+    if (url === undefined) this.unlisted.add(name);
+    else this.unlisted.delete(name);
     if (!isText(url) || !/^https?:\/\//.test(url)) {
       throw this.upstream.unavailable(`lists no ${name} in its discovery document.`);
     }
@@ -48,6 +51,11 @@ export class Discovery {
     if (!known) this.isOutdated = false;
     this.document = document;
     return reached;
+  }
+
+  /** Whether the issuer has said that it has no such endpoint, which is not an outage. */
+  lacks(name: EndpointName): boolean {
+    return this.unlisted.has(name);
   }
 
   /** An endpoint has moved: the next call reads the document again. */

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { epochSeconds } from '../../src/support/clock';
+import { startLoopbackServer } from '../../src/testing/loopback-server';
 import { PLATFORMS } from '../support/app';
 import { captureLogs } from '../support/logs';
 import { startRedis } from '../support/redis';
@@ -191,5 +192,17 @@ it('answers 503 to a push that a listed issuer could not be asked about, and app
   const app = await startInstance({ ...issuer.options, issuers: [alias.options], revocation });
   const token = await issuer.token();
   expect((await sendPush(app, await pushMessage())).status).toBe(503);
+  expect(await app.outcome(token)).toBe(REVOKED);
+});
+
+it('answers 200 to a push beside an issuer that publishes no keys', async () => {
+  const keyless = closeLater(await startLoopbackServer(0));
+  const { origin } = keyless;
+  const document = { issuer: origin, introspection_endpoint: `${origin}/introspect` };
+  keyless.serve({ 'GET /.well-known/openid-configuration': () => [200, document] });
+  const other = { ...issuer.options, authServerUrl: origin, validationMode: 'online' as const };
+  const app = await startInstance({ ...issuer.options, issuers: [other], revocation });
+  const token = await issuer.token();
+  expect((await sendPush(app, await pushMessage())).status).toBe(200);
   expect(await app.outcome(token)).toBe(REVOKED);
 });

@@ -1,3 +1,5 @@
+import { SweepClock } from '../../src/revocation/sweep-clock';
+import { epochSeconds } from '../../src/support/clock';
 import { startRedis } from '../support/redis';
 import { waitFor } from '../support/wait';
 import { controlClock } from '../tokens/harness';
@@ -43,4 +45,15 @@ it('keeps it through a wall clock that jumps ahead and back', async () => {
   sweep();
   wall.mockRestore();
   expect(await app.outcome(token)).toBe(REVOKED);
+});
+
+it('follows a wall clock that was years behind, an hour after it has been set', () => {
+  const wall = jest.spyOn(Date, 'now').mockReturnValue(0);
+  const clock = new SweepClock();
+  wall.mockRestore();
+  const move = controlClock();
+  move(3500_000);
+  expect(clock.read()).toBeCloseTo(3500, -1);
+  move(100_000);
+  expect(clock.read()).toBeCloseTo(epochSeconds(), -1);
 });
