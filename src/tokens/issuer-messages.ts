@@ -93,6 +93,8 @@ export class IssuerMessages {
       }),
     );
     const causes = outcomes.flatMap((one): unknown[] => ('reason' in one ? [one.reason] : []));
+    const outages = causes.filter((cause) => cause instanceof AuthUnavailableError);
+    const unstored = outages.find(({ code }) => code === 'REDIS_UNAVAILABLE');
     // An issuer whose keys cannot be fetched may be such a second name. One with no keys is not.
     const isLeftOut = outcomes.some(
       (one, index) =>
@@ -101,10 +103,10 @@ export class IssuerMessages {
         !listed[index]?.client.discovery.lacks('jwks_uri'),
     );
     if (causes.length < outcomes.length && !isLeftOut) return;
-    const outage = causes.find((cause) => cause instanceof AuthUnavailableError);
-    if (outage) throw outage;
     const details = causes.map((cause) => (isAuthError(cause) ? cause.detail : messageOf(cause)));
-    throw invalidToken(['No listed issuer takes it.', ...details].join(' '));
+    throw (
+      unstored ?? outages[0] ?? invalidToken(['No listed issuer takes it.', ...details].join(' '))
+    );
   }
 }
 
