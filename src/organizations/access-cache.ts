@@ -117,7 +117,11 @@ export class AccessCache implements OnModuleInit, OnApplicationShutdown {
   }
 
   /** The copies that `access` was read from, while both stand. */
-  copiesOf({ place }: PlaceHolder, access: Access, now: number): CacheEntry<unknown>[] | undefined {
+  copiesOf(
+    { place }: PlaceHolder,
+    access: Access,
+    now: number,
+  ): Readonly<CacheEntry<unknown>>[] | undefined {
     const { members, roles } = this.caches();
     const isSource =
       place !== undefined &&
@@ -130,9 +134,13 @@ export class AccessCache implements OnModuleInit, OnApplicationShutdown {
     const { members, roles } = this.caches();
     const role = members.valueOf(member, now) && roles.valueOf(copy, now);
     if (!role) return undefined;
+    this.reportCopiesRead();
+    return { membership, role };
+  }
+
+  reportCopiesRead(): void {
     this.log.events.lookedUp('membership', 'memory');
     this.log.events.lookedUp('role', 'memory');
-    return { membership, role };
   }
 
   invalidateRole(roleId: string): Promise<void> {

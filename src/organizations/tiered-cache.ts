@@ -40,7 +40,7 @@ interface Held<T> {
   readonly isTracked: boolean;
 }
 
-export type Copy<T> = CacheEntry<Held<T>>;
+export type Copy<T> = Readonly<CacheEntry<Held<T>>>;
 
 /** One kind of key, looked for in this process, then in Redis, then at the gateway. */
 export class TieredCache<T> {

@@ -60,17 +60,14 @@ export class Revocations implements OnModuleInit, OnApplicationShutdown {
 
   /** Throws `TOKEN_REVOKED`. It waits only while the replica is catching up. */
   check(token: RevocableToken, now: number): MaybePromise<void> {
-    const freshness = this.reader?.freshness;
-    if (this.isStarted) {
-      if (!freshness || now < freshness.currentUntil) return refuse(this.entryAgainst(token));
-      if (!freshness.isCatchingUp) return this.checkAsIs(token);
-    }
+    if (this.isCurrentAt(now)) return refuse(this.entryAgainst(token));
+    if (this.isStarted && !this.reader?.freshness.isCatchingUp) return this.checkAsIs(token);
     return this.onModuleInit()
       .then(() => this.reader?.freshness.settled())
       .then((isSettled) => this.checkAsIs(token, isSettled));
   }
 
-  /** Whether `check` would go by the list alone at this time, with no wait and no outage policy. */
+  /** Whether the list alone decides at this time, with no wait and no outage policy. */
   isCurrentAt(time: number): boolean {
     return this.isStarted && time < (this.reader?.freshness.currentUntil ?? Infinity);
   }

@@ -49,7 +49,7 @@ export class ExpiringCache<T, Key extends string | number = string> {
     return this.entry(key, now)?.value;
   }
 
-  entry(key: Key, now: number): CacheEntry<T> | undefined {
+  entry(key: Key, now: number): Readonly<CacheEntry<T>> | undefined {
     const entry = this.entries.get(key);
     if (entry === undefined || now < entry.until) return entry;
     this.entries.delete(key);

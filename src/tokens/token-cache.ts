@@ -34,7 +34,7 @@ export class TokenCache {
   }
 
   /** The entry that holds this very object. Asking counts as use. */
-  entryOf(token: VerifiedToken, now: number): CacheEntry<VerifiedToken> | undefined {
+  entryOf(token: VerifiedToken, now: number): Readonly<CacheEntry<VerifiedToken>> | undefined {
     const entry = this.entries.entry(keyOf(token.raw), now);
     return entry?.value === token ? entry : undefined;
   }

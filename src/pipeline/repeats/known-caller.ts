@@ -9,6 +9,8 @@ import type { Evaluation } from '../evaluation';
 import type { PolicyView } from '../extensions';
 import type { Route } from '../route';
 
+type Source = Readonly<CacheEntry<unknown>>;
+
 /** The stages run at least this often, even if nothing has changed. */
 const MAX_LIFE_MS = 60_000;
 const MAX_ROUTES = 32;
@@ -42,7 +44,7 @@ export class KnownCaller implements Dependent {
   readonly token: VerifiedToken;
   private callsElsewhere = 0;
   private readonly routes: Route[];
-  private readonly sources: readonly CacheEntry<unknown>[];
+  private readonly sources: readonly Source[];
   private readonly index: Map<number, KnownCaller>;
 
   /** `allowed` has passed every stage, as the holder of `token`, and has read `sources`. */
@@ -50,7 +52,7 @@ export class KnownCaller implements Dependent {
     header: string,
     token: VerifiedToken,
     allowed: Evaluation,
-    sources: readonly CacheEntry<unknown>[],
+    sources: readonly Source[],
     index: Map<number, KnownCaller>,
   ) {
     const until = Math.min(allowed.now + MAX_LIFE_MS, ...sources.map((source) => source.until));

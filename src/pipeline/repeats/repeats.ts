@@ -119,10 +119,7 @@ export class Repeats {
   }
 
   private reportLookups({ access }: Evaluation): void {
-    const { events } = this.log;
-    events.lookedUp('token', 'memory');
-    if (!access) return;
-    events.lookedUp('membership', 'memory');
-    events.lookedUp('role', 'memory');
+    this.log.events.lookedUp('token', 'memory');
+    if (access) this.cache.reportCopiesRead();
   }
 }
